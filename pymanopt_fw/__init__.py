@@ -1,0 +1,59 @@
+"""Constrained optimisation for Pymanopt, by Riemannian Frank-Wolfe."""
+
+from .means import karcher_mean, wasserstein_barycenter
+from .optimizers.frank_wolfe import FrankWolfe
+from .optimizers.result import FrankWolfeResult, IterationState, Status
+from .optimizers.step_rules import (
+    Adaptive,
+    Diminishing,
+    LineSearch,
+    PolyakStep,
+    Segment,
+    ShortStep,
+)
+from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
+from .oracles.ball import BallOracle
+from .oracles.interval.oracle import IntervalOracle
+from .oracles.product import ProductOracle
+from .oracles.protocol import (
+    LinearOracle,
+    SupportsChords,
+    SupportsMembership,
+    SupportsProjection,
+    SupportsStart,
+    Vertex,
+)
+from .oracles.rotation import RotationOracle
+from .problems.karcher import karcher_problem
+from .problems.procrustes import procrustes_problem
+from .problems.wasserstein import wasserstein_problem
+
+__all__ = [
+    "LBFGS",
+    "Adaptive",
+    "BallOracle",
+    "BarzilaiBorwein",
+    "Diminishing",
+    "FrankWolfe",
+    "FrankWolfeResult",
+    "IntervalOracle",
+    "IterationState",
+    "LineSearch",
+    "LinearOracle",
+    "PolyakStep",
+    "ProductOracle",
+    "RotationOracle",
+    "Segment",
+    "ShortStep",
+    "Status",
+    "SupportsChords",
+    "SupportsMembership",
+    "SupportsProjection",
+    "SupportsStart",
+    "Vertex",
+    "karcher_mean",
+    "karcher_problem",
+    "procrustes_problem",
+    "wasserstein_barycenter",
+    "wasserstein_problem",
+]

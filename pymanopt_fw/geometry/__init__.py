@@ -1,0 +1,1 @@
+"""Matrix functions and sound geodesics. Nothing here knows of sets or optimizers."""

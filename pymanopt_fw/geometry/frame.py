@@ -1,0 +1,149 @@
+"""A point with coordinates for its tangent space: the one view that we take of a manifold."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from .matrices import inner
+
+Point = Any
+Vector = Any
+Curve = Callable[[float], Point]
+
+
+class Frame:
+    """The geometry at one point, by the manifold's own methods.
+
+    Subclasses replace the methods that Pymanopt does not compute soundly. Every vector is in
+    the frame's coordinates, except those that ``coordinates`` takes and ``tangent`` returns.
+    """
+
+    #: Whether the straight line between two points stays on the manifold.
+    has_chords = False
+    #: Whether distances carry the units of the data.
+    has_units = False
+
+    def __init__(self, manifold: Manifold, point: Point) -> None:
+        self.manifold = manifold
+        self.point = point
+
+    def coordinates(self, tangent_vector: Vector) -> Vector:
+        return tangent_vector
+
+    def tangent(self, vector: Vector) -> Vector:
+        return vector
+
+    def inner(self, a: Vector, b: Vector) -> float:
+        return float(np.real(self.manifold.inner_product(self.point, a, b)))
+
+    def norm(self, vector: Vector) -> float:
+        return abs(self.inner(vector, vector)) ** 0.5
+
+    @property
+    def unit(self) -> float:
+        """The length of a move that changes the point's leading digit; zero at a flat origin."""
+        return 1.0
+
+    def relative_length(self, vector: Vector) -> float:
+        """About the share by which this move changes the point."""
+        return self.norm(vector)
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return lambda t: self.manifold.exp(self.point, t * direction)
+
+    def retraction(self, direction: Vector) -> Curve:
+        """A curve that leaves along ``direction``; unlike ``geodesic``, every manifold has one."""
+        return lambda t: self.manifold.retraction(self.point, t * direction)
+
+    def chord(self, direction: Vector) -> Curve:
+        difference = self.tangent(direction)
+        return lambda t: self.point + t * difference
+
+    def log(self, point: Point) -> Vector:
+        return self.manifold.log(self.point, point)
+
+    def difference(self, point: Point) -> Vector:
+        """The direction of the chord to ``point``."""
+        return self.coordinates(point - self.point)
+
+    def carry(self, origin: "Frame", vector: Vector) -> Vector:
+        """Transport a vector from a nearby frame to this one."""
+        try:
+            return self.manifold.transport(origin.point, self.point, vector)
+        except NotImplementedError:
+            return self.manifold.to_tangent_space(self.point, vector)
+
+    def work(self, end: "Frame", step: Vector, gradient: Vector, end_gradient: Vector) -> float:
+        """The change of cost over a step, from the gradients at its ends (trapezoid rule)."""
+        return (self.inner(gradient, step) + end.inner(end_gradient, end.carry(self, step))) / 2
+
+    def random_vector(self, rng: np.random.Generator) -> Vector:
+        return self.manifold.projection(self.point, gaussian_like(self.point, rng))
+
+    @property
+    def factors(self) -> Sequence["Frame"]:
+        """The frames of a product's factors; on any other manifold, just this one."""
+        return (self,)
+
+    def split(self, vector: Vector) -> Sequence[Vector]:
+        return (vector,)
+
+    def join(self, parts: Sequence[Vector]) -> Vector:
+        return parts[0]
+
+
+class ArrayFrame(Frame):
+    """A frame whose coordinates are orthonormal, and whose geodesics are cheap."""
+
+    def inner(self, a: Vector, b: Vector) -> float:
+        return inner(a, b)
+
+    def retraction(self, direction: Vector) -> Curve:
+        return self.geodesic(direction)
+
+    def carry(self, origin: Frame, vector: Vector) -> Vector:
+        # The bases vary smoothly, so keeping the coordinates is an isometric transport.
+        return vector
+
+
+class FlatFrame(ArrayFrame):
+    """A vector space."""
+
+    has_chords = True
+    has_units = True
+
+    @property
+    def unit(self) -> float:
+        return self.norm(self.point)
+
+    def relative_length(self, vector: Vector) -> float:
+        length = self.norm(vector)
+        return length and length / (length + self.unit)
+
+
+class SphereFrame(ArrayFrame):
+    """A sphere. Pymanopt's arc cosine cannot tell distances below 1e-8 from zero."""
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return lambda t: _normalized(self.manifold.exp(self.point, t * direction))
+
+    def log(self, point: Point) -> Vector:
+        across = self.manifold.projection(self.point, point - self.point)
+        sine, cosine = self.norm(across), inner(self.point, point)
+        if cosine < 0 and sine < 1e-12:  # at the antipode any direction will do
+            return np.pi * _normalized(self.random_vector(np.random.default_rng(0)))
+        return across * (np.arctan2(sine, cosine) / sine) if sine else across
+
+    def carry(self, origin: Frame, vector: Vector) -> Vector:
+        return self.manifold.projection(self.point, vector)
+
+
+def gaussian_like(point: Point, rng: np.random.Generator) -> Vector:
+    real = rng.standard_normal(point.shape)
+    return real + 1j * rng.standard_normal(point.shape) if np.iscomplexobj(point) else real
+
+
+def _normalized(vector: Vector) -> Vector:
+    return vector / np.linalg.norm(vector)

@@ -1,0 +1,144 @@
+"""Which frame serves which of Pymanopt's manifolds, and the frame of their products."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymanopt import manifolds
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.manifolds.product import _ProductTangentVector
+
+from .frame import Curve, FlatFrame, Frame, Point, SphereFrame, Vector
+from .positive import PositiveFrame
+from .rotations import RotationFrame
+
+POSITIVE = (manifolds.SymmetricPositiveDefinite, manifolds.HermitianPositiveDefinite)
+COMPLEX = (manifolds.HermitianPositiveDefinite, manifolds.ComplexEuclidean)
+ROTATIONS = manifolds.SpecialOrthogonalGroup
+FLAT = (
+    manifolds.Euclidean,
+    manifolds.ComplexEuclidean,
+    manifolds.Symmetric,
+    manifolds.SkewSymmetric,
+)
+
+_RANDOM_STATE = threading.Lock()
+
+
+def frame_at(manifold: Manifold, point: Point) -> Frame:
+    if isinstance(manifold, POSITIVE):
+        return PositiveFrame(manifold, point)
+    if isinstance(manifold, ROTATIONS):
+        return RotationFrame(manifold, point)
+    if isinstance(manifold, FLAT):
+        return FlatFrame(manifold, point)
+    if isinstance(manifold, manifolds.Sphere):
+        return SphereFrame(manifold, point)
+    if isinstance(manifold, manifolds.Product):
+        return ProductFrame(manifold, point)
+    return Frame(manifold, point)
+
+
+def point_shape(manifold: Manifold) -> tuple[int, ...] | None:
+    """The shape of a point, on the manifolds that we have code for."""
+    if isinstance(manifold, (*POSITIVE, ROTATIONS)):
+        n, k = manifold._n, manifold._k
+        return (n, n) if k == 1 else (k, n, n)
+    if isinstance(manifold, (*FLAT, manifolds.Sphere)):
+        return tuple(manifold._shape)
+    return None
+
+
+def some_point(manifold: Manifold) -> Point:
+    """The same point each time: a flat space's origin, elsewhere one in general position."""
+    if isinstance(manifold, manifolds.Product):
+        return [some_point(factor) for factor in manifold.manifolds]
+    shape, rng = point_shape(manifold), np.random.default_rng(0)
+    if shape is None:
+        # Pymanopt draws only from NumPy's global generator, which must be left as it was.
+        with _RANDOM_STATE:
+            state = np.random.get_state()
+            try:
+                np.random.seed(0)
+                return manifold.random_point()
+            finally:
+                np.random.set_state(state)
+    dtype = complex if isinstance(manifold, COMPLEX) else float
+    if isinstance(manifold, FLAT):
+        return np.zeros(shape, dtype)
+    if isinstance(manifold, manifolds.Sphere):
+        point = rng.standard_normal(shape)
+        return point / np.linalg.norm(point)
+    frame = frame_at(manifold, np.zeros(shape, dtype) + np.eye(shape[-1]))
+    return frame.geodesic(frame.random_vector(rng))(0.5 / shape[-1] ** 0.5)
+
+
+def is_finite(value: Any) -> bool:
+    """Whether a point or a vector, or every part of one, is free of NaN and infinity."""
+    if isinstance(value, list | tuple):
+        return all(map(is_finite, value))
+    return bool(np.isfinite(value).all())
+
+
+class ProductFrame(Frame):
+    """One frame for each factor of a product."""
+
+    def __init__(self, manifold: Manifold, point: Point) -> None:
+        super().__init__(manifold, point)
+        self._factors = [frame_at(*pair) for pair in zip(manifold.manifolds, point, strict=True)]
+        self.has_chords = all(factor.has_chords for factor in self._factors)
+
+    @property
+    def factors(self) -> Sequence[Frame]:
+        return self._factors
+
+    def split(self, vector: Vector) -> Sequence[Vector]:
+        return vector
+
+    def join(self, parts: Sequence[Vector]) -> Vector:
+        return _ProductTangentVector(parts)
+
+    def _each(self, method: str, *arguments: Sequence[Any]) -> list[Any]:
+        rows = zip(self._factors, *arguments, strict=True)
+        return [getattr(factor, method)(*rest) for factor, *rest in rows]
+
+    def coordinates(self, tangent_vector: Vector) -> Vector:
+        return self.join(self._each("coordinates", tangent_vector))
+
+    def tangent(self, vector: Vector) -> Vector:
+        return self.join(self._each("tangent", vector))
+
+    def inner(self, a: Vector, b: Vector) -> float:
+        return sum(self._each("inner", a, b))
+
+    def relative_length(self, vector: Vector) -> float:
+        return max(self._each("relative_length", vector))
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return joint_curve(self._each("geodesic", direction))
+
+    def retraction(self, direction: Vector) -> Curve:
+        return joint_curve(self._each("retraction", direction))
+
+    def chord(self, direction: Vector) -> Curve:
+        return joint_curve(self._each("chord", direction))
+
+    def log(self, point: Point) -> Vector:
+        return self.join(self._each("log", point))
+
+    def difference(self, point: Point) -> Vector:
+        return self.join(self._each("difference", point))
+
+    def carry(self, origin: Frame, vector: Vector) -> Vector:
+        return self.join(self._each("carry", origin.factors, vector))
+
+    def work(self, end: Frame, step: Vector, gradient: Vector, end_gradient: Vector) -> float:
+        return sum(self._each("work", end.factors, step, gradient, end_gradient))
+
+    def random_vector(self, rng: np.random.Generator) -> Vector:
+        return self.join([factor.random_vector(rng) for factor in self._factors])
+
+
+def joint_curve(curves: Sequence[Curve]) -> Curve:
+    return lambda t: [curve(t) for curve in curves]

@@ -1,0 +1,119 @@
+"""Functions of Hermitian matrices, real or complex. Each takes one matrix or a stack."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().mT if a.dtype.kind == "c" else a.mT
+
+
+def hermitian(a: Array) -> Array:
+    return 0.5 * (a + adjoint(a))
+
+
+def congruence(factor: Array, a: Array) -> Array:
+    """Return ``factor a factor*``, exactly Hermitian."""
+    return hermitian(factor @ a @ adjoint(factor))
+
+
+def compose(values: Array, vectors: Array) -> Array:
+    """Return ``vectors diag(values) vectors*``."""
+    return (vectors * values[..., None, :]) @ adjoint(vectors)
+
+
+def inner(a: Array, b: Array) -> float:
+    return float(np.vdot(a, b).real)
+
+
+def norm(a: Array) -> float:
+    return inner(a, a) ** 0.5
+
+
+def diagonal(a: Array) -> Array:
+    return a.diagonal(axis1=-2, axis2=-1).real
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def outer(values: Array) -> Array:
+    return values[..., :, None] * values[..., None, :]
+
+
+def outer_sum(values: Array) -> Array:
+    return values[..., :, None] + values[..., None, :]
+
+
+def clip_eigenvalues(a: Array, low: float, high: float = np.inf) -> Array:
+    values, vectors = np.linalg.eigh(a)
+    return compose(np.minimum(np.maximum(values, low), high), vectors)
+
+
+def is_positive_definite(a: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(a)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def invert_lower(factor: Array) -> Array:
+    """Invert lower triangular matrices without pivoting, so that row scales do not matter.
+
+    SciPy's triangular solver is avoided: it runs on a second BLAS, whose idle threads spin
+    against NumPy's.
+    """
+    n = factor.shape[-1]
+    if factor.size < 4 * n * n:
+        return np.linalg.inv(factor.mT).mT
+    # Substitution across the whole stack, a row at a time, beats one LAPACK call a matrix.
+    scale = 1 / diagonal(factor)
+    rows = factor * -scale[..., None]
+    inverse = diagonal_matrix(scale).astype(factor.dtype, copy=False)
+    for j in range(1, n):
+        np.matmul(rows[..., j : j + 1, :j], inverse[..., :j, :j], out=inverse[..., j : j + 1, :j])
+    return inverse
+
+
+def invert_positive(a: Array) -> Array:
+    inverse = invert_lower(np.linalg.cholesky(a))
+    return hermitian(adjoint(inverse) @ inverse)
+
+
+def gram_eigh(factor: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors of ``factor factor*``, in no set order.
+
+    Forming the product squares the condition number. Where that would cost the small
+    eigenvalues their digits, they come from the factor's singular values.
+    """
+    values, vectors = np.linalg.eigh(factor @ adjoint(factor))
+    if (values[..., 0] > 1e-4 * values[..., -1]).all():
+        return values, vectors
+    vectors, singular, _ = np.linalg.svd(factor, full_matrices=False)
+    return singular**2, vectors
+
+
+def gram_log(factor: Array) -> Array:
+    """Return the logarithm of ``factor factor*``."""
+    values, vectors = gram_eigh(factor)
+    return compose(np.log(values), vectors)
+
+
+def half_log_ratios(logs: Array) -> Array:
+    """Return ``|log λⱼ - log λₖ| / 2``, kept off zero so that d / sinh d needs no special case."""
+    half = 0.5 * logs
+    ratios = half[..., :, None] - half[..., None, :]
+    return np.maximum(np.abs(ratios, out=ratios), 1e-10, out=ratios)
+
+
+def log_slopes(values: Array) -> Array:
+    """Divided differences of the logarithm: its derivative, entrywise, in the eigenbasis."""
+    ratios = half_log_ratios(np.log(values))
+    return ratios / (np.sinh(ratios) * outer(np.sqrt(values)))

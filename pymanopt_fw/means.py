@@ -1,0 +1,154 @@
+"""Means of positive definite matrices: a problem, an oracle and Frank-Wolfe, in one call."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .geometry.matrices import Array, invert_positive
+from .inputs import fit_bound, read_bound, read_number, read_point
+from .optimizers.frank_wolfe import FrankWolfe
+from .optimizers.result import FrankWolfeResult, Status
+from .optimizers.run import Run
+from .optimizers.stopping import Threshold
+from .oracles.interval.bounds import bound_violation, precedes
+from .oracles.interval.oracle import IntervalOracle
+from .problems.karcher import KarcherProblem
+from .problems.mean_problem import MeanProblem
+from .problems.stack import Stack
+from .problems.threads import own_cores
+from .problems.wasserstein import WassersteinProblem
+
+
+def karcher_mean(
+    matrices: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    tol: float = 1e-8,
+    init: ArrayLike | None = None,
+    full_output: bool = False,
+    verbosity: int = 0,
+) -> Any:
+    """The Karcher (Riemannian, geometric) mean: the X that minimises Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖².
+
+    Args:
+        matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (m, n, n). A
+            memory-mapped array is streamed, and a Dask array is reduced on Dask's scheduler.
+        sample_weight: Weights wᵢ ≥ 0 of shape (m,), scaled here to sum to 1. Equal by default.
+        lower: Require ``lower ⪯ X``: an (n, n) matrix, or a number for that multiple of I.
+        upper: Require ``X ⪯ upper``. Either bound may be given alone.
+        tol: Without bounds, the tolerance on the residual ‖Σ wᵢ log(X^-½ Aᵢ X^-½)‖, which bounds
+            the distance to the mean. With bounds, the tolerance on the relative gap bound.
+        init: A start, of shape (n, n) and within the bounds. The default is usually better.
+        full_output: Return the ``FrankWolfeResult``, whose ``point`` is the mean.
+        verbosity: 2 prints a line for each iteration, 1 only the outcome, and 0 nothing.
+
+    Returns:
+        The mean, of shape (n, n), in double precision; or the result, with ``full_output``.
+
+    Warns:
+        RuntimeWarning: If the tolerance was not met.
+    """
+    arguments = sample_weight, lower, upper, tol, init, full_output, verbosity
+    return _mean(KarcherProblem, matrices, *arguments)
+
+
+def wasserstein_barycenter(
+    matrices: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    tol: float = 1e-8,
+    init: ArrayLike | None = None,
+    full_output: bool = False,
+    verbosity: int = 0,
+) -> Any:
+    """The Bures-Wasserstein barycenter: minimises Σ wᵢ [tr X + tr Aᵢ - 2 tr (X^½ Aᵢ X^½)^½].
+
+    It takes and returns what ``karcher_mean`` does. Its residual is ‖I - Σ wᵢ Aᵢ # X⁻¹‖, where #
+    is the geometric mean.
+    """
+    arguments = sample_weight, lower, upper, tol, init, full_output, verbosity
+    return _mean(WassersteinProblem, matrices, *arguments)
+
+
+def _mean(
+    kind: type[MeanProblem],
+    matrices: ArrayLike,
+    sample_weight: ArrayLike | None,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    tol: float,
+    init: ArrayLike | None,
+    full_output: bool,
+    verbosity: int,
+) -> Array | FrankWolfeResult:
+    tol = read_number(tol, "tol")
+    bounded = lower is not None or upper is not None
+    with own_cores():
+        problem = kind(Stack(matrices, sample_weight), 1e-4 * tol if bounded else tol)
+        manifold, enclosure = problem.manifold, problem._enclosure()
+        low, high = (
+            None if bound is None else fit_bound(read_bound(bound, name), manifold, name)
+            for name, bound in (("lower", lower), ("upper", upper))
+        )
+        start = problem._guess(*enclosure) if init is None else read_point(init, manifold, "init")
+        if init is not None and (cause := bound_violation(start, low, high)):
+            raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
+        residual = None if bounded else Threshold(lambda at: problem._residual(at.point), tol)
+
+        # Frank-Wolfe needs two bounds. Where the user's is missing or far too loose, one of ours
+        # stands in, and is moved out if the answer comes near it.
+        for margin in (16.0, 1e3, 1e6, 1e12):
+            floor, ceiling = _stand_ins(enclosure, low, high, margin)
+            oracle = IntervalOracle(
+                low if floor is None else floor, high if ceiling is None else ceiling
+            )
+            optimizer = FrankWolfe(
+                oracle, geometry=problem._convexity, verbosity=verbosity, max_time=np.inf
+            )
+            start = oracle.project(manifold, start)
+            run = Run(optimizer, problem, start, criterion=residual, tolerance=tol).solve()
+            start = run.iterate.point
+            if not bounded or not bound_violation(start, *_inside(floor, ceiling)):
+                break
+        else:
+            run.status = Status.STALLED
+
+        if run.status is not Status.CONVERGED:
+            error = (
+                f"its gap bound is {run.result().gap_bound:.3g}"
+                if bounded
+                else f"its residual is {problem._residual(start):.3g}"
+            )
+            warnings.warn(
+                f"The mean did not converge to tol={tol:g}: {error}. {run.reason} Raise tol, or "
+                "shrink ill-conditioned matrices.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return run.result() if full_output else start
+
+
+def _stand_ins(
+    enclosure: tuple[Array, Array], low: Array | None, high: Array | None, margin: float
+) -> tuple[Array | None, Array | None]:
+    """Our own bounds, or ``None`` for a side on which the user's is the one to use."""
+    floor, ceiling = enclosure
+    if high is not None:
+        floor = invert_positive(invert_positive(floor) + invert_positive(high))
+    if low is not None:
+        ceiling = ceiling + low
+    floor, ceiling = floor / margin, ceiling * margin
+    return (
+        floor if low is None or precedes(low, floor) else None,
+        ceiling if high is None or precedes(ceiling, high) else None,
+    )
+
+
+def _inside(floor: Array | None, ceiling: Array | None) -> tuple[Array | None, Array | None]:
+    return None if floor is None else 2 * floor, None if ceiling is None else ceiling / 2

@@ -1,0 +1,1 @@
+"""The Frank-Wolfe loop with its parts, and the unconstrained optimizers that share them."""

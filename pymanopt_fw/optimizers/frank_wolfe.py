@@ -1,0 +1,82 @@
+"""The Frank-Wolfe optimizer: its settings. The loop is in ``run``."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ..geometry.frame import Point
+from ..inputs import read_choice, read_number
+from ..oracles.protocol import LinearOracle, check_callable
+from .result import FrankWolfeResult, IterationState
+from .run import Run, Settings
+from .step_rules import Adaptive, StepRule
+
+#: Pymanopt's limits that are off unless passed. The first two depend on the data's units; its
+#: own gradient methods never apply the third.
+_OFF = {"min_gradient_norm": 0.0, "min_step_size": 0.0, "max_cost_evaluations": math.inf}
+
+
+class FrankWolfe(Optimizer):
+    """Riemannian Frank-Wolfe (Weber and Sra): minimise a problem's cost within a set.
+
+    Every iterate is feasible, and the result says how far from optimal it can be.
+
+    Args:
+        oracle: The set, such as ``IntervalOracle(lower, upper)``, or your own function.
+        step_size: The rule for Frank-Wolfe steps: ``Adaptive()`` by default, ``Diminishing()``,
+            ``ShortStep(...)``, ``PolyakStep(...)``, ``LineSearch()`` or a function of a ``Segment``.
+        corrective: Try a Newton, quasi-Newton or projected step first, if the oracle can project.
+            ``False`` gives plain Frank-Wolfe.
+        geometry: ``"geodesic"``, or ``"euclidean"`` to step along chords. ``gap_bound`` bounds
+            the error of a cost that is convex along such paths.
+        min_gap: An absolute tolerance on ``gap_bound``, or on ``gap`` where there is no bound.
+            ``None`` stops at about 8 digits, whatever the scale of the cost.
+        callback: Called with an ``IterationState`` at the start and after each step. It may raise
+            ``StopIteration`` to end the run.
+        **options: Pymanopt's ``max_iterations``, ``max_time``, ``verbosity``, ``log_verbosity``;
+            and ``min_gradient_norm``, ``min_step_size`` and ``max_cost_evaluations``, which are
+            off unless passed.
+    """
+
+    def __init__(
+        self,
+        oracle: LinearOracle,
+        *,
+        step_size: StepRule | None = None,
+        corrective: bool = True,
+        geometry: str = "geodesic",
+        min_gap: float | None = None,
+        callback: Callable[[IterationState], object] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**(_OFF | options))
+        check_callable(oracle, "oracle")
+        for name, value, example in (
+            ("step_size", step_size, "a rule, such as Adaptive() or lambda segment: 0.1"),
+            ("callback", callback, "a function of one argument"),
+        ):
+            if value is not None and (isinstance(value, type) or not callable(value)):
+                raise TypeError(f"{name} must be {example}, but got {value!r}.")
+        self._settings = Settings(
+            oracle=oracle,
+            step_size=Adaptive() if step_size is None else step_size,
+            corrective=bool(corrective),
+            geometry=read_choice(geometry, "geometry", ("geodesic", "euclidean")),
+            min_gap=None if min_gap is None else read_number(min_gap, "min_gap", least=0),
+            callback=callback,
+        )
+
+    def run(self, problem: Problem, *, initial_point: Point | None = None) -> FrankWolfeResult:
+        """Minimise the problem's cost over the oracle's set.
+
+        Args:
+            problem: Any Pymanopt problem on a manifold that the oracle serves.
+            initial_point: A feasible start. By default the oracle provides one.
+
+        Raises:
+            ValueError: If the start is infeasible, or the oracle does not fit the manifold.
+        """
+        return Run(self, problem, initial_point).solve().result()

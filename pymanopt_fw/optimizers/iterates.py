@@ -1,0 +1,171 @@
+"""Points whose cost and gradient are evaluated once, when first needed, and counted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from pymanopt import Problem
+
+from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.manifolds import frame_at, is_finite
+from ..geometry.matrices import EPS
+
+#: A move of this relative length changes nothing but rounding.
+NEGLIGIBLE = 4 * EPS
+
+
+class Objective:
+    """One run's view of a problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.cost_evaluations = 0
+        self.gradient_evaluations = 0
+        self.non_finite_values = 0
+
+    def start(self, point: Point) -> "Iterate":
+        return Iterate(self, frame_at(self.problem.manifold, point))
+
+    def trial(self, point: Point) -> "Iterate | None":
+        """``None`` if a long step overflowed, or rounding took it off the manifold."""
+        try:
+            return self.start(point) if is_finite(point) else None
+        except np.linalg.LinAlgError:
+            return None
+
+
+class Iterate:
+    # Not functools.cached_property: in Python 3.11 its lock would make threads take turns.
+    def __init__(self, objective: Objective, frame: Frame) -> None:
+        self.objective = objective
+        self.frame = frame
+        self.point = frame.point
+        self.known_cost: float | None = None
+        self._gradient: tuple[Vector, Vector, float] | None = None
+
+    @property
+    def cost(self) -> float:
+        if self.known_cost is None:
+            self.objective.cost_evaluations += 1
+            self.known_cost = _real_number(self.objective.problem.cost(self.point))
+            self.objective.non_finite_values += not math.isfinite(self.known_cost)
+        return self.known_cost
+
+    @property
+    def riemannian_gradient(self) -> Vector:
+        """The gradient as Pymanopt holds it."""
+        return self._differentiate()[0]
+
+    @property
+    def gradient(self) -> Vector:
+        """The gradient in the frame's coordinates."""
+        return self._differentiate()[1]
+
+    @property
+    def gradient_norm(self) -> float:
+        return self._differentiate()[2]
+
+    def is_sound(self, with_cost: bool = True) -> bool:
+        if (with_cost or self.known_cost is not None) and not math.isfinite(self.cost):
+            return False
+        return math.isfinite(self.gradient_norm)
+
+    @property
+    def sensitivity(self) -> float:
+        """The first-order change of cost when the point's leading digit changes."""
+        parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
+        return sum(factor.norm(part) * factor.unit for factor, part in parts)
+
+    def _differentiate(self) -> tuple[Vector, Vector, float]:
+        if self._gradient is None:
+            self.objective.gradient_evaluations += 1
+            with np.errstate(invalid="ignore", over="ignore"):  # we report these ourselves
+                given = _owned(self.objective.problem.riemannian_gradient(self.point))
+                gradient = self.frame.coordinates(given)
+                size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
+            self.objective.non_finite_values += not math.isfinite(size)
+            self._gradient = given, gradient, size
+        return self._gradient
+
+
+class Step(NamedTuple):
+    """A step that was taken. ``vector`` is in the coordinates of ``origin``."""
+
+    kind: str
+    origin: Iterate
+    end: Iterate
+    vector: Vector
+
+    @property
+    def length(self) -> float:
+        return self.origin.frame.norm(self.vector)
+
+    @property
+    def secant(self) -> tuple[Vector, Vector]:
+        """The step and the change of gradient over it, both at its end."""
+        origin, end = self.origin.frame, self.end.frame
+        change = self.end.gradient - end.carry(origin, self.origin.gradient)
+        return end.carry(origin, self.vector), change
+
+
+class Move:
+    """A curve that leaves an iterate along ``direction``, and the trial points on it."""
+
+    def __init__(self, kind: str, origin: Iterate, direction: Vector, curve: Curve) -> None:
+        self.kind = kind
+        self.origin = origin
+        self.direction = direction
+        self.slope = origin.frame.inner(origin.gradient, direction)
+        self._curve = curve
+        self._trials: dict[float, Iterate | None] = {}
+
+    def at(self, t: float) -> Iterate | None:
+        if t not in self._trials:
+            if len(self._trials) > 3:
+                del self._trials[next(iter(self._trials))]
+            self._trials[t] = self.origin.objective.trial(self._curve(t))
+        return self._trials[t]
+
+    def relative_length(self, t: float = 1.0) -> float:
+        return self.origin.frame.relative_length(t * self.direction)
+
+    def change(self, t: float) -> float:
+        """The cost at ``t`` less the cost at 0; infinite where the cost is not finite.
+
+        Differences of the cost drown in rounding long before the gradient does, so over a short
+        step this integrates the gradient instead.
+        """
+        origin, before, end = self.origin, self.origin.cost, self.at(t)
+        if end is None or not math.isfinite(end.cost):
+            return math.inf
+        difference = end.cost - before
+        if abs(difference) > 1e-13 * abs(before) and self.relative_length(t) > 1e-4:
+            return difference
+        if not end.is_sound():
+            return math.inf
+        return origin.frame.work(end.frame, t * self.direction, origin.gradient, end.gradient)
+
+    def step(self, t: float, with_cost: bool = True) -> Step | None:
+        """The step to ``t``, unless the cost or the gradient is not finite there."""
+        end = self.at(t)
+        if end is None or not end.is_sound(with_cost):
+            return None
+        return Step(self.kind, self.origin, end, t * self.direction)
+
+
+def _real_number(cost: object) -> float:
+    array = np.asarray(cost)
+    if array.size != 1 or array.dtype.kind not in "iufc":
+        raise ValueError(f"The problem's cost must return one real number, but gave {cost!r}.")
+    number = complex(array.item())
+    # The logarithm of a negative number, say: not a cost that can be compared.
+    return number.real if abs(number.imag) <= 1e-8 * (1 + abs(number.real)) else math.nan
+
+
+def _owned(gradient: Vector) -> Vector:
+    """A copy in double precision: a hand-written gradient may reuse its buffer."""
+    if isinstance(gradient, list):
+        return type(gradient)([_owned(part) for part in gradient])
+    if hasattr(gradient, "dtype"):
+        return np.array(gradient, dtype=np.result_type(gradient.dtype, float))
+    return gradient

@@ -1,0 +1,34 @@
+"""The search that accepts or shortens a proposed step."""
+
+from ..geometry.matrices import EPS
+from .iterates import NEGLIGIBLE, Move, Step
+
+
+class Backtracking:
+    """Armijo's search from a step of 1, against the highest of the last ``window`` costs.
+
+    Barzilai-Borwein steps owe their speed to being allowed uphill for a while. The costs are held
+    as sums of changes, which stay accurate when the costs themselves no longer differ.
+    """
+
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self._heights: list[float] = []
+
+    def forget(self) -> None:
+        self._heights = []
+
+    def __call__(self, move: Move, monotone: bool = False) -> Step | None:
+        allowance = 0.0 if monotone else max([0.0, *self._heights])
+        allowance += 16 * EPS * move.origin.sensitivity  # what rounding the point does to the cost
+        t = 1.0
+        while t > 1e-40 and move.relative_length(t) > NEGLIGIBLE:
+            change = move.change(t)
+            if change <= allowance + 1e-4 * t * min(move.slope, 0) and (step := move.step(t)):
+                self._heights = [h - change for h in [0.0, *self._heights][: self._window]]
+                return step
+            if move.slope >= 0:
+                break
+            excess = change - t * move.slope
+            t *= min(max(-0.5 * t * move.slope / excess, 0.1), 0.5) if excess > 0 else 0.5
+        return None

@@ -1,0 +1,47 @@
+"""Printing and the log, in Pymanopt's formats."""
+
+import copy
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+from pymanopt.tools.printer import ColumnPrinter
+
+_COLUMNS = {
+    "iteration": ("Iteration", "d"),
+    "cost": ("Cost", "+.16e"),
+    "gradient_norm": ("Gradient norm", ".8e"),
+    "gap": ("Gap", "+.3e"),
+    "gap_bound": ("Gap bound", ".3e"),
+    "step_kind": ("Step", "s"),
+}
+
+
+class Report:
+    """One run's output."""
+
+    def __init__(self, optimizer: Optimizer, parameters: dict[str, Any]) -> None:
+        # Pymanopt keeps the log on the optimizer. A copy lets one optimizer serve many threads.
+        self._owner = copy.copy(optimizer)
+        self._owner._initialize_log(optimizer_parameters=parameters)
+        self._verbosity = optimizer._verbosity
+        self._printer: ColumnPrinter | None = None
+        self.log = self._owner._log
+        self.wants_rows = self._verbosity >= 2 or optimizer._log_verbosity >= 1
+        if self._verbosity >= 1:
+            print("Optimizing...")
+
+    def row(self, **entries: Any) -> None:
+        self._owner._add_log_entry(**entries)
+        if self._verbosity < 2:
+            return
+        shown = {key: entries[key] for key in _COLUMNS if key in entries}
+        values = [float("nan") if value is None else value for value in shown.values()]
+        if self._printer is None:
+            columns = [_COLUMNS[key] for key in shown]
+            self._printer = ColumnPrinter(columns=columns, placeholder_values=values)
+            self._printer.print_header()
+        self._printer.print_row(values)
+
+    def finish(self, reason: str) -> None:
+        if self._verbosity >= 1:
+            print(reason, end="\n\n")

@@ -1,0 +1,144 @@
+"""L-BFGS and Barzilai-Borwein for any manifold. Pymanopt has neither."""
+
+import time
+from typing import Any, Protocol
+
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ..geometry.frame import Point
+from ..inputs import is_count, read_point
+from ..oracles.projected import SpectralLength
+from .iterates import Iterate, Move, Objective, Step
+from .line_search import Backtracking
+from .quasi_newton import QuasiNewton, descent
+from .report import Report
+from .result import CountedResult
+
+
+class _Model(Protocol):
+    def observe(self, step: Step) -> None: ...
+    def propose(self, iterate: Iterate) -> Move: ...
+    def forget(self) -> None: ...
+
+
+class _Descent(Optimizer):
+    """Propose, backtrack, learn from the secant, repeat."""
+
+    #: A step must fall below the highest of this many earlier costs, besides the present one.
+    _window = 0
+
+    def _model(self) -> _Model:
+        raise NotImplementedError
+
+    def _parameters(self) -> dict[str, Any]:
+        return {}
+
+    def run(self, problem: Problem, *, initial_point: Point | None = None) -> CountedResult:
+        """Minimise the problem's cost, from a random point unless a start is given.
+
+        Returns:
+            Pymanopt's ``OptimizerResult``, with ``gradient_evaluations`` besides.
+        """
+        began, manifold, objective = time.time(), problem.manifold, Objective(problem)
+        if initial_point is None:
+            iterate = objective.start(manifold.random_point())
+        else:
+            iterate = objective.start(read_point(initial_point, manifold, "initial_point"))
+        report, model = Report(self, self._parameters()), self._model()
+        search = Backtracking(self._window)
+        iteration, step_size = 0, float("inf")
+        while True:
+            row = {
+                "point": iterate.point,
+                "cost": iterate.cost,
+                "gradient_norm": iterate.gradient_norm,
+            }
+            report.row(iteration=iteration, **row)
+            if reason := self._stop(iterate, began, iteration, step_size):
+                break
+            before = objective.non_finite_values
+            step = search(model.propose(iterate))
+            if step is None:
+                model.forget()
+                step = search(model.propose(iterate))
+            if step is None:
+                cause = "NaN or infinity" if objective.non_finite_values > before else "rounding"
+                reason = f"Terminated - {cause} allows no step after {iteration} iterations."
+                break
+            model.observe(step)
+            iterate, iteration, step_size = step.end, iteration + 1, step.length
+        report.finish(reason)
+        return CountedResult(
+            **row,
+            iterations=iteration,
+            stopping_criterion=reason,
+            time=time.time() - began,
+            cost_evaluations=objective.cost_evaluations,
+            gradient_evaluations=objective.gradient_evaluations,
+            step_size=step_size if iteration else 0.0,
+            log=report.log,
+        )
+
+    def _stop(self, iterate: Iterate, began: float, iteration: int, step_size: float) -> str | None:
+        if not iterate.is_sound():
+            return "Terminated - the cost or the gradient is NaN or infinite at the start."
+        reason = self._check_stopping_criterion(
+            start_time=began,
+            iteration=iteration,
+            gradient_norm=iterate.gradient_norm,
+            step_size=step_size,
+            cost_evaluations=iterate.objective.cost_evaluations,
+        )
+        if reason is None and iterate.gradient_norm == 0:
+            return f"Terminated - the gradient is zero after {iteration} iterations."
+        return reason
+
+
+class LBFGS(_Descent):
+    """Riemannian limited-memory BFGS, without constraints.
+
+    Args:
+        memory: How many secants to keep.
+        **options: Those of every Pymanopt optimizer, with the same defaults.
+    """
+
+    def __init__(self, *, memory: int = 30, **options: Any) -> None:
+        super().__init__(**options)
+        if not is_count(memory):
+            raise ValueError(f"memory must be a whole number of at least 1, but got {memory!r}.")
+        self._memory = int(memory)
+
+    def _model(self) -> _Model:
+        return QuasiNewton(self._memory)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"memory": self._memory}
+
+
+class BarzilaiBorwein(_Descent):
+    """Gradient descent with Barzilai-Borwein steps and a non-monotone search, without constraints.
+
+    It takes the options of every Pymanopt optimizer, with the same defaults.
+    """
+
+    _window = 10
+
+    def _model(self) -> _Model:
+        return _Spectral()
+
+
+class _Spectral:
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._length = SpectralLength()
+
+    def observe(self, step: Step) -> None:
+        (s, y), inner = step.secant, step.end.frame.inner
+        self._length.update(inner(s, s), inner(s, y), inner(y, y))
+
+    def propose(self, iterate: Iterate) -> Move:
+        value = self._length.value
+        return descent("barzilai-borwein", iterate, -value * iterate.gradient if value else None)

@@ -1,0 +1,1 @@
+"""Feasible sets: the protocol, then one module for each set."""

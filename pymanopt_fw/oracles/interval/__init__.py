@@ -1,0 +1,1 @@
+"""The interval lower ⪯ X ⪯ upper of positive definite matrices."""

@@ -1,0 +1,88 @@
+"""An interval as a set: membership, and the coordinates in which it is 0 ⪯ Y ⪯ I."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...geometry.matrices import (
+    EPS,
+    Array,
+    adjoint,
+    clip_eigenvalues,
+    congruence,
+    diagonal,
+    diagonal_matrix,
+    invert_lower,
+    is_positive_definite,
+    outer,
+)
+
+
+class Interval:
+    """Bounds of one shape, with U - L = RR*, so that the set is L + RYR* for 0 ⪯ Y ⪯ I."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower = lower
+        self.upper = upper
+
+    @cached_property
+    def lower_factor(self) -> Array:
+        return np.linalg.cholesky(self.lower)
+
+    @cached_property
+    def upper_inverse(self) -> Array:
+        """The inverse of the upper bound's Cholesky factor."""
+        return invert_lower(np.linalg.cholesky(self.upper))
+
+    @cached_property
+    def _width(self) -> tuple[Array, Array, Array]:
+        scale = np.sqrt(diagonal(self.upper))
+        values, vectors = np.linalg.eigh((self.upper - self.lower) / outer(scale))
+        # A width that is only rounding must count as none: its square root is not negligible.
+        wide = values > 4 * EPS * (1 + values[..., -1:]) * values.shape[-1] ** 0.5
+        roots = np.sqrt(np.where(wide, values, 1))[..., None, :]
+        vectors = vectors * wide[..., None, :]
+        return scale[..., None] * vectors * roots, adjoint(vectors / roots / scale[..., None]), wide
+
+    @property
+    def root(self) -> Array:
+        """R. It has a zero column for each direction in which the interval is flat."""
+        return self._width[0]
+
+    @property
+    def wide(self) -> Array:
+        """Which eigenvalues, in ascending order, of a matrix congruent to U - L are not zero."""
+        return self._width[2]
+
+    def violation(self, point: Array) -> str | None:
+        return bound_violation(point, self.lower, self.upper)
+
+    def clip(self, point: Array) -> Array:
+        """The point itself if it is feasible, else the one with Y clipped to [0, 1]."""
+        if precedes(self.lower, point) and precedes(point, self.upper):
+            return point
+        position = congruence(self._width[1], point - self.lower)
+        return self.lower + congruence(self.root, clip_eigenvalues(position, 0, 1))
+
+
+def precedes(a: Array, b: Array) -> bool:
+    """Whether a ⪯ b, allowing for rounding in the entries of b."""
+    slack = diagonal_matrix(diagonal(b) * (64 * EPS * b.shape[-1]))
+    return is_positive_definite(b - a + slack)
+
+
+def excess(a: Array, b: Array) -> str:
+    """Say by how much a ⪯ b fails."""
+    least = np.linalg.eigvalsh(b - a).min()
+    factor = np.linalg.eigvalsh(congruence(invert_lower(np.linalg.cholesky(b)), a)).max()
+    return f"by {abs(least):.3g} in the worst direction, a factor of {factor:.12g}"
+
+
+def bound_violation(point: Array, lower: Array | None, upper: Array | None) -> str | None:
+    if lower is not None and not precedes(lower, point):
+        if not is_positive_definite(point):
+            return "it is not positive definite, so it is below the lower bound"
+        return f"it is below the lower bound {excess(lower, point)}"
+    if upper is not None and not precedes(point, upper):
+        return f"it is above the upper bound {excess(point, upper)}"
+    return None

@@ -1,0 +1,1 @@
+"""Costs with their derivatives, and the stacks of matrices that the means reduce."""

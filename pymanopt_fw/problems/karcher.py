@@ -1,0 +1,85 @@
+"""The Karcher mean's cost, Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖²."""
+
+import functools
+
+import numpy as np
+import pymanopt
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..geometry.frame import Curve
+from ..geometry.matrices import (
+    Array,
+    congruence,
+    half_log_ratios,
+    hermitian,
+    invert_lower,
+    invert_positive,
+    log_slopes,
+    norm,
+)
+from ..geometry.positive import geometric_mean, positive_geodesic
+from .mean_problem import Evaluation, MeanProblem
+from .spectra import Spectra
+from .stack import Chunk, Stack, Sums
+
+
+def karcher_problem(
+    matrices: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> pymanopt.Problem:
+    """The problem of minimising Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖², for any Pymanopt optimizer.
+
+    Cost, gradient and Hessian products share one decomposition of the stack at each point.
+
+    Args:
+        matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (m, n, n).
+        sample_weight: Weights wᵢ ≥ 0 of shape (m,), scaled here to sum to 1. Equal by default.
+    """
+    return KarcherProblem(Stack(matrices, sample_weight))
+
+
+class KarcherProblem(MeanProblem):
+    _convexity = "geodesic"
+
+    def _evaluate(self, point: Array) -> Evaluation:
+        factor = np.linalg.cholesky(point)
+        inverse = invert_lower(factor)
+        cost, logs = self._stack.reduce(functools.partial(_sums, inverse))
+        logs = hermitian(logs)
+        return Evaluation(point, factor, inverse, cost, logs, congruence(factor, -2 * logs))
+
+    def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
+        whitened = congruence(at.transform, tangent_vector)
+        return congruence(at.factor, 2 * self._curvature(at, _kernel, whitened))
+
+    def _newton_step(self, point: Array) -> tuple[Array, Curve]:
+        at = self._at(point)
+        # The Hessian is well conditioned, so single precision serves it, at twice the speed.
+        single = np.complex64 if self._stack.is_complex else np.float32
+
+        def hessian(vector: Array) -> Array:
+            size = np.float64(norm(vector))
+            return size * self._curvature(at, _kernel, (vector / size).astype(single))
+
+        share = min(max(FORCE * norm(at.residual), 1e-6), 0.1)
+        direction = self._solve(hessian, at.residual, share)
+        return congruence(at.factor, direction), positive_geodesic(point, at.factor, direction)
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        return invert_positive(self._stack.precision), self._stack.arithmetic
+
+    def _guess(self, lower: Array, upper: Array) -> Array:
+        return geometric_mean(lower, upper)  # exact for two matrices of equal weight
+
+
+FORCE = 0.003
+
+
+def _sums(inverse: Array, chunk: Chunk) -> Sums:
+    spectra = Spectra.of(inverse, chunk)
+    logs = np.log(spectra.values)
+    return float((chunk.weights @ logs**2).sum()), spectra.total(logs, log_slopes)
+
+
+def _kernel(values: Array, dtype: DTypeLike) -> Array:
+    ratios = half_log_ratios(np.log(values).astype(dtype))
+    return ratios / np.tanh(ratios)

@@ -1,0 +1,175 @@
+"""A weighted stack of matrices, in memory, on disk or in Dask, and the one reduction over it."""
+
+import functools
+import math
+import mmap
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.matrices import Array, adjoint, hermitian
+from ..inputs import check_stack_shape, in_double, read_array, read_positive, read_weights
+from .threads import ordered_map, own_cores
+
+#: A chunk of this many bytes stays in cache with its temporaries.
+_CHUNK_BYTES = 2**19
+#: Holding a stack's factors and eigenvectors takes several times its size. Past this, stream it.
+_HELD_BYTES = 2**30
+#: Each thread of a streamed pass holds about a dozen chunks' worth of temporaries.
+_STREAM_THREADS = 4
+#: Passes that do less work than this (see ``_work``) are quicker on one thread.
+_THREADED_WORK = 5e5
+#: Larger matrices are better left to BLAS's threads when there are few of them.
+_LARGE = 400
+
+Sums = tuple[Any, ...]
+
+
+class Chunk(NamedTuple):
+    """Cholesky factors of some matrices, their weights, and room to cache what is derived."""
+
+    factors: Array
+    weights: Array
+    cache: dict[str, Any]
+
+
+class Stack:
+    """An (m, n, n) stack, checked in one pass that also finds its two classical means.
+
+    Attributes:
+        arithmetic: Σ wᵢAᵢ.
+        precision: Σ wᵢAᵢ⁻¹.
+        floor: A number that is at most the least eigenvalue of any Aᵢ.
+    """
+
+    def __init__(self, matrices: ArrayLike, sample_weight: ArrayLike | None) -> None:
+        self._lazy = type(matrices).__module__.startswith("dask.")
+        self._source: Any = matrices if self._lazy else read_array(matrices, "matrices")
+        check_stack_shape(self._source.shape)
+        count, self.size, _ = self._source.shape
+        self.is_complex = self._source.dtype.kind == "c"
+        self._weights = read_weights(sample_weight, count)
+        # Divided twice, so that no sum overflows, and no array of m weights is made for nothing.
+        self._largest = float(self._weights.max())
+        self._total = (
+            count if sample_weight is None else float(np.sum(self._weights / self._largest))
+        )
+
+        matrix_bytes = self.size**2 * (16 if self.is_complex else 8)
+        self._rows = max(1, _CHUNK_BYTES // matrix_bytes)
+        held = not (self._lazy or _is_mapped(self._source) or count * matrix_bytes > _HELD_BYTES)
+        self._work = count * (self.size + 3) ** 2 * (10 + self.size / 10)
+        self._threads = count if held else _STREAM_THREADS
+        if self._work < _THREADED_WORK or (self.size > _LARGE and count < 4):
+            self._threads = 1
+        # The split depends on the shape alone, so the answer does not depend on the cores.
+        pieces = math.ceil(count / self._rows)
+        if self._threads > 1:
+            pieces = min(count, pieces + pieces % 2)
+        self._edges = [count * i // pieces for i in range(pieces + 1)]
+
+        self._held: dict[int, Chunk] | None = {} if held else None
+        self.arithmetic, self.precision, trace = self._over_source(_survey, _merge_surveys)
+        self.arithmetic, self.precision = hermitian(self.arithmetic), hermitian(self.precision)
+        self.floor = 1 / trace
+        if held:
+            self._source = None  # the caller's array may change; our factors will not
+
+    def reduce(self, function: Callable[[Chunk], Sums], light: bool = False) -> Sums:
+        """Sum ``function`` over the chunks.
+
+        Args:
+            light: The function only multiplies what a held chunk has cached.
+        """
+        if self._held is None:
+            return self._over_source(functools.partial(_factored, function), _add)
+        chunks = [self._held[start] for start in self._edges[:-1]]
+        if light and self._work < 20 * _THREADED_WORK:
+            return functools.reduce(_add, map(function, chunks))
+        with self._cores():
+            return functools.reduce(_add, self._map(function, chunks))
+
+    def _cores(self) -> AbstractContextManager[None]:
+        return own_cores() if self._threads > 1 else nullcontext()
+
+    def _map(self, function: Callable[[Any], Sums], items: Any) -> Iterable[Sums]:
+        return ordered_map(function, items, self._threads)
+
+    def _over_source(self, visit: Callable[..., Sums], merge: Callable[[Sums, Sums], Sums]) -> Sums:
+        """Merge ``visit(matrices, weights, index of the first, held chunks)`` over the source."""
+        if self._lazy:
+            return self._over_dask(visit, merge)
+
+        def piece(index: int) -> Sums:
+            start, stop = self._edges[index : index + 2]
+            return visit(self._source[start:stop], self._share(start, stop), start, self._held)
+
+        with self._cores():
+            return functools.reduce(merge, self._map(piece, range(len(self._edges) - 1)))
+
+    def _over_dask(self, visit: Callable[..., Sums], merge: Callable[[Sums, Sums], Sums]) -> Sums:
+        import dask
+
+        source = self._source.rechunk({1: -1, 2: -1})
+        edges = np.cumsum([0, *source.chunks[0]]).tolist()
+        blocks = zip(source.to_delayed().ravel(), edges, edges[1:], strict=False)
+        task = dask.delayed(functools.partial(_visit_block, visit, merge, self._rows))
+        sums = [task(block, self._share(a, b), a) for block, a, b in blocks if b > a]
+        fold = dask.delayed(functools.partial(functools.reduce, merge))
+        while len(sums) > 1:
+            sums = [fold(sums[i : i + 8]) for i in range(0, len(sums), 8)]
+        return sums[0].compute()
+
+    def _share(self, start: int, stop: int) -> Array:
+        return self._weights[start:stop] / self._largest / self._total
+
+
+def _is_mapped(array: Any) -> bool:
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = array.obj if isinstance(array, memoryview) else getattr(array, "base", None)
+    return array is not None
+
+
+def _visit_block(
+    visit: Callable[..., Sums],
+    merge: Callable[[Sums, Sums], Sums],
+    rows: int,
+    block: Any,
+    weights: Array,
+    start: int,
+) -> Sums:
+    block = read_array(block, "matrices")
+    pieces = (
+        visit(block[i : i + rows], weights[i : i + rows], start + i, None)
+        for i in range(0, len(block), rows)
+    )
+    with own_cores():  # Dask's threads are the parallelism
+        return functools.reduce(merge, pieces)
+
+
+def _survey(matrices: Array, weights: Array, start: int, held: dict[int, Chunk] | None) -> Sums:
+    checked = read_positive(matrices, lambda index: f"matrices[{start + index}]")
+    if held is not None:
+        held[start] = Chunk(checked.factors, weights, {})
+    inverses, n = checked.inverses, matrices.shape[-1]
+    rows = (inverses * np.sqrt(weights)[:, None, None]).reshape(-1, n)
+    traces = np.einsum("mjk,mjk->m", inverses, inverses.conj()).real
+    arithmetic = (weights @ checked.matrices.reshape(-1, n * n)).reshape(n, n)
+    return arithmetic, adjoint(rows) @ rows, float(traces.max())
+
+
+def _merge_surveys(a: Sums, b: Sums) -> Sums:
+    return a[0] + b[0], a[1] + b[1], max(a[2], b[2])
+
+
+def _factored(
+    function: Callable[[Chunk], Sums], matrices: Array, weights: Array, start: int, held: None
+) -> Sums:
+    return function(Chunk(np.linalg.cholesky(hermitian(in_double(matrices))), weights, {}))
+
+
+def _add(a: Sums, b: Sums) -> Sums:
+    return tuple(x + y for x, y in zip(a, b, strict=True))
