@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from .geometry.matrices import Array, invert_positive
 from .inputs import fit_bound, read_bound, read_number, read_point
+from .optimizers.certificate import Certifier
+from .optimizers.corrective import Corrector
 from .optimizers.frank_wolfe import FrankWolfe
 from .optimizers.result import FrankWolfeResult, Status
 from .optimizers.run import Run
-from .optimizers.stopping import Threshold
+from .optimizers.stopping import RelativeGap, Threshold
 from .oracles.interval.bounds import bound_violation, precedes
 from .oracles.interval.oracle import IntervalOracle
 from .problems.karcher import KarcherProblem
@@ -99,7 +101,11 @@ def _mean(
         start = problem._guess(*enclosure) if init is None else read_point(init, manifold, "init")
         if init is not None and (cause := bound_violation(start, low, high)):
             raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
-        residual = None if bounded else Threshold(lambda at: problem._residual(at.point), tol)
+
+        def criterion(certify: Certifier, corrector: Corrector | None) -> Threshold:
+            if bounded:
+                return RelativeGap(certify, corrector, tol, problem._unit_cost)
+            return Threshold(lambda iterate: problem._residual(iterate.point), tol)
 
         # Frank-Wolfe needs two bounds. Where the user's is missing or far too loose, one of ours
         # stands in, and is moved out if the answer comes near it.
@@ -112,7 +118,7 @@ def _mean(
                 oracle, geometry=problem._convexity, verbosity=verbosity, max_time=np.inf
             )
             start = oracle.project(manifold, start)
-            run = Run(optimizer, problem, start, criterion=residual, tolerance=tol).solve()
+            run = Run(optimizer, problem, start, criterion).solve()
             start = run.iterate.point
             if not bounded or not bound_violation(start, *_inside(floor, ceiling)):
                 break

@@ -35,6 +35,10 @@ class Frame:
     def tangent(self, vector: Vector) -> Vector:
         return vector
 
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        """The coordinates of the Riemannian gradient, given the Euclidean one."""
+        return self.manifold.euclidean_to_riemannian_gradient(self.point, gradient)
+
     def inner(self, a: Vector, b: Vector) -> float:
         return float(np.real(self.manifold.inner_product(self.point, a, b)))
 
@@ -65,7 +69,7 @@ class Frame:
         return self.manifold.log(self.point, point)
 
     def difference(self, point: Point) -> Vector:
-        """The direction of the chord to ``point``."""
+        """The direction of the chord to ``point``; where there are no chords, its tangent part."""
         return self.coordinates(point - self.point)
 
     def carry(self, origin: "Frame", vector: Vector) -> Vector:
@@ -107,6 +111,11 @@ class ArrayFrame(Frame):
         # The bases vary smoothly, so keeping the coordinates is an isometric transport.
         return vector
 
+    def work(self, end: Frame, step: Vector, gradient: Vector, end_gradient: Vector) -> float:
+        # Along the chord, whatever curve the step took: the cost depends only on the ends.
+        there, back = self.difference(end.point), end.difference(self.point)
+        return (inner(gradient, there) - inner(end_gradient, back)) / 2
+
 
 class FlatFrame(ArrayFrame):
     """A vector space."""
@@ -130,11 +139,14 @@ class SphereFrame(ArrayFrame):
         return lambda t: _normalized(self.manifold.exp(self.point, t * direction))
 
     def log(self, point: Point) -> Vector:
-        across = self.manifold.projection(self.point, point - self.point)
+        across = self.difference(point)
         sine, cosine = self.norm(across), inner(self.point, point)
         if cosine < 0 and sine < 1e-12:  # at the antipode any direction will do
             return np.pi * _normalized(self.random_vector(np.random.default_rng(0)))
         return across * (np.arctan2(sine, cosine) / sine) if sine else across
+
+    def difference(self, point: Point) -> Vector:
+        return self.manifold.projection(self.point, point - self.point)
 
     def carry(self, origin: Frame, vector: Vector) -> Vector:
         return self.manifold.projection(self.point, vector)

@@ -26,26 +26,36 @@ FLAT = (
 _RANDOM_STATE = threading.Lock()
 
 
+def is_a(manifold: Manifold, *kinds: type) -> bool:
+    """Like ``isinstance``, but false for a subclass that has changed the geometry."""
+    own = type(manifold)
+    return any(
+        isinstance(manifold, kind)
+        and all(getattr(own, name) is getattr(kind, name) for name in ("inner_product", "exp"))
+        for kind in kinds
+    )
+
+
 def frame_at(manifold: Manifold, point: Point) -> Frame:
-    if isinstance(manifold, POSITIVE):
+    if is_a(manifold, *POSITIVE):
         return PositiveFrame(manifold, point)
-    if isinstance(manifold, ROTATIONS):
+    if is_a(manifold, ROTATIONS):
         return RotationFrame(manifold, point)
-    if isinstance(manifold, FLAT):
+    if is_a(manifold, *FLAT):
         return FlatFrame(manifold, point)
-    if isinstance(manifold, manifolds.Sphere):
+    if is_a(manifold, manifolds.Sphere):
         return SphereFrame(manifold, point)
-    if isinstance(manifold, manifolds.Product):
+    if is_a(manifold, manifolds.Product):
         return ProductFrame(manifold, point)
     return Frame(manifold, point)
 
 
 def point_shape(manifold: Manifold) -> tuple[int, ...] | None:
     """The shape of a point, on the manifolds that we have code for."""
-    if isinstance(manifold, (*POSITIVE, ROTATIONS)):
+    if is_a(manifold, *POSITIVE, ROTATIONS):
         n, k = manifold._n, manifold._k
         return (n, n) if k == 1 else (k, n, n)
-    if isinstance(manifold, (*FLAT, manifolds.Sphere)):
+    if is_a(manifold, *FLAT, manifolds.Sphere):
         return tuple(manifold._shape)
     return None
 
@@ -108,6 +118,9 @@ class ProductFrame(Frame):
 
     def tangent(self, vector: Vector) -> Vector:
         return self.join(self._each("tangent", vector))
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return self.join(self._each("from_euclidean", gradient))
 
     def inner(self, a: Vector, b: Vector) -> float:
         return sum(self._each("inner", a, b))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -98,6 +99,18 @@ def gram_eigh(factor: Array) -> tuple[Array, Array]:
         return values, vectors
     vectors, singular, _ = np.linalg.svd(factor, full_matrices=False)
     return singular**2, vectors
+
+
+def graded_svd(a: Array) -> tuple[Array, Array, Array]:
+    """An SVD that keeps the small singular values of matrices whose rows fall in size."""
+    left, singular, right = np.linalg.svd(a)
+    # Past n = 25, NumPy's driver divides and conquers, which is accurate only beside the largest.
+    if a.shape[-1] > 25:
+        for index in map(tuple, np.argwhere(singular[..., -1] < 1e-5 * singular[..., 0])):
+            left[index], singular[index], right[index] = scipy.linalg.svd(
+                a[index], lapack_driver="gesvd"
+            )
+    return left, singular, right
 
 
 def gram_log(factor: Array) -> Array:

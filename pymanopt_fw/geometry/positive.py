@@ -3,15 +3,15 @@
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .frame import ArrayFrame, Curve, Frame, Point, Vector, gaussian_like
+from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
 from .matrices import (
     Array,
+    adjoint,
     compose,
     congruence,
     gram_eigh,
     gram_log,
     hermitian,
-    inner,
     invert_lower,
 )
 
@@ -36,16 +36,15 @@ class PositiveFrame(ArrayFrame):
     def tangent(self, vector: Vector) -> Vector:
         return congruence(self.factor, vector)
 
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        # Pymanopt's X G X would square the condition number on the way here.
+        return congruence(adjoint(self.factor), gradient)
+
     def geodesic(self, direction: Vector) -> Curve:
         return positive_geodesic(self.point, self.factor, direction)
 
     def log(self, point: Point) -> Vector:
         return hermitian(gram_log(self.inverse @ np.linalg.cholesky(point)))
-
-    def work(self, end: Frame, step: Vector, gradient: Vector, end_gradient: Vector) -> float:
-        # Along the chord, whatever curve the step took: the cost depends only on the ends.
-        there, back = self.difference(end.point), end.difference(self.point)
-        return (inner(gradient, there) - inner(end_gradient, back)) / 2
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
         return hermitian(gaussian_like(self.point, rng))

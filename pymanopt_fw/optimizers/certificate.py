@@ -69,7 +69,7 @@ class Certifier:
 
     def _ask(self, iterate: Iterate, geometry: str) -> Answer | None:
         if geometry == "geodesic":
-            return ask(self._oracle, iterate.frame, iterate.riemannian_gradient)
+            return ask(self._oracle, iterate.frame, iterate.gradient)
         if not iterate.frame.has_chords:
             return None
-        return ask_linear(self._oracle, iterate.frame, iterate.riemannian_gradient)
+        return ask_linear(self._oracle, iterate.frame, iterate.gradient)

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ..oracles.projected import ProjectedSteps
+from ..oracles.projected import Face, ProjectedSteps
 from ..oracles.protocol import LinearOracle, violation
 from .iterates import Iterate, Move, Step
 from .line_search import Backtracking
@@ -24,6 +24,7 @@ class Corrector:
         self._model = QuasiNewton(memory=30)
         self._can_test = getattr(oracle, "_tests_membership", hasattr(oracle, "violation"))
         self._iterate = start
+        self._face: Face | None = None
         self._unseen = deque([start], maxlen=2)
         self._proposal: Move | None = None
         self._search = Backtracking(window=10)
@@ -36,7 +37,12 @@ class Corrector:
         self._iterate, self._proposal = step.end, None
         self._unseen.append(step.end)
         if self._can_test and not self._newton:
-            self._model.observe(step)
+            before, self._face = self._face, self._projected.face(step.end.frame, step.end.gradient)
+            if (before is None) == (self._face is None):
+                self._model.observe(step, (before, self._face))
+            else:
+                self._model.forget()
+                self._pause = self._failures = 0
 
     @property
     def proposal(self) -> Move:
@@ -79,7 +85,7 @@ class Corrector:
             self._catch_up()
             if not self._model.ready or self._projected.rescaled:
                 return None
-            move = self._model.propose(iterate)
+            move = self._model.propose(iterate, self._face)
         if self._holds(move.at(1.0)):
             self._failures = 0
             return move

@@ -22,6 +22,17 @@ class Objective:
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.non_finite_values = 0
+        # The Euclidean gradient keeps more digits, but a Riemannian one that the user gave stands.
+        name = getattr(problem.riemannian_gradient, "__qualname__", "")
+        self._euclidean = name.startswith("Problem.riemannian_gradient.") or getattr(
+            problem, "_has_euclidean_gradient", False
+        )
+
+    def gradient(self, frame: Frame) -> Vector:
+        self.gradient_evaluations += 1
+        if self._euclidean:
+            return frame.from_euclidean(_owned(self.problem.euclidean_gradient(frame.point)))
+        return frame.coordinates(_owned(self.problem.riemannian_gradient(frame.point)))
 
     def start(self, point: Point) -> "Iterate":
         return Iterate(self, frame_at(self.problem.manifold, point))
@@ -41,7 +52,7 @@ class Iterate:
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
-        self._gradient: tuple[Vector, Vector, float] | None = None
+        self._gradient: tuple[Vector, float] | None = None
 
     @property
     def cost(self) -> float:
@@ -52,18 +63,13 @@ class Iterate:
         return self.known_cost
 
     @property
-    def riemannian_gradient(self) -> Vector:
-        """The gradient as Pymanopt holds it."""
+    def gradient(self) -> Vector:
+        """The gradient in the frame's coordinates."""
         return self._differentiate()[0]
 
     @property
-    def gradient(self) -> Vector:
-        """The gradient in the frame's coordinates."""
-        return self._differentiate()[1]
-
-    @property
     def gradient_norm(self) -> float:
-        return self._differentiate()[2]
+        return self._differentiate()[1]
 
     def is_sound(self, with_cost: bool = True) -> bool:
         if (with_cost or self.known_cost is not None) and not math.isfinite(self.cost):
@@ -76,15 +82,13 @@ class Iterate:
         parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
         return sum(factor.norm(part) * factor.unit for factor, part in parts)
 
-    def _differentiate(self) -> tuple[Vector, Vector, float]:
+    def _differentiate(self) -> tuple[Vector, float]:
         if self._gradient is None:
-            self.objective.gradient_evaluations += 1
             with np.errstate(invalid="ignore", over="ignore"):  # we report these ourselves
-                given = _owned(self.objective.problem.riemannian_gradient(self.point))
-                gradient = self.frame.coordinates(given)
+                gradient = self.objective.gradient(self.frame)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
             self.objective.non_finite_values += not math.isfinite(size)
-            self._gradient = given, gradient, size
+            self._gradient = gradient, size
         return self._gradient
 
 

@@ -35,8 +35,7 @@ class Run:
     """The loop.
 
     Args:
-        criterion: Decides convergence, in place of the gap.
-        tolerance: The relative tolerance that applies without ``min_gap``.
+        criterion: Makes the test of convergence, in place of the optimizer's own.
     """
 
     def __init__(
@@ -44,9 +43,7 @@ class Run:
         optimizer: Optimizer,
         problem: Problem,
         initial_point: Point | None,
-        *,
-        criterion: Threshold | None = None,
-        tolerance: float = 1e-8,
+        criterion: Callable[[Certifier, Corrector | None], Threshold] | None = None,
     ) -> None:
         self._began = time.time()
         self._optimizer = optimizer
@@ -57,12 +54,13 @@ class Run:
         self._certify = Certifier(oracle, self._settings.geometry)
         projected = projected_steps(oracle, start.frame) if self._settings.corrective else None
         self._corrector = Corrector(oracle, projected, start) if projected else None
-        if criterion is None and min_gap is not None:
-            criterion = Threshold(self._certify.error, min_gap)
-        free = getattr(oracle, "_free_factors", None)
-        self._criterion = criterion or ScaleFree(
-            self._certify, self._corrector, start, free, tolerance
-        )
+        if criterion:
+            self._criterion = criterion(self._certify, self._corrector)
+        elif min_gap is not None:
+            self._criterion = Threshold(self._certify.error, min_gap)
+        else:
+            free = getattr(oracle, "_free_factors", [False] * len(start.frame.factors))
+            self._criterion = ScaleFree(self._certify, self._corrector, free)
         # Text, so that a result pickles whatever the oracle is.
         shown = {key: _plain(value) for key, value in self._settings._asdict().items()}
         self._report = Report(optimizer, shown)

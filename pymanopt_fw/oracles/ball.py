@@ -7,15 +7,15 @@ from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import brentq
 
 from ..geometry.frame import Curve, Frame
-from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, point_shape
+from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a, point_shape
 from ..geometry.matrices import EPS, Array, diagonal
 from ..geometry.positive import PositiveFrame
 from ..inputs import read_array, read_number, read_point
-from .projected import GeodesicSteps
-from .protocol import Vertex
+from .projected import Face, GeodesicSteps
+from .protocol import Answer, FrameOracle
 
 
-class BallOracle:
+class BallOracle(FrameOracle):
     """The points within a distance of a centre.
 
     Serves positive definite matrices (real or Hermitian) and ``Euclidean``, with a rigorous gap
@@ -36,23 +36,22 @@ class BallOracle:
     def __repr__(self) -> str:
         return f"BallOracle(<{self._center.shape} array>, {self._radius:g})"
 
-    def __call__(self, manifold: Manifold, point: Array, gradient: Array) -> Vertex:
-        """Solve the problem as if the manifold were flat, then stop that direction at the edge."""
-        ball, frame = self._on(manifold), frame_at(manifold, point)
-        slope = frame.coordinates(gradient)
-        size = frame.norm(slope)
-        direction = frame.log(ball.center.point) - self._radius * slope / size if size else slope
-        # Where curvature is not positive, log shrinks distances: it maps the ball into the flat one.
-        bound = None if ball.curved_inward else max(0.0, -frame.inner(slope, direction))
+    def _answer(self, frame: Frame, gradient: Array) -> Answer:
+        # Solve the problem as if the manifold were flat, then stop that direction at the edge.
+        ball, size = self._on(frame.manifold), frame.norm(gradient)
+        if not size:
+            return Answer(frame.point, gradient, 0.0, None if ball.curved_inward else 0.0)
+        direction = frame.log(ball.center.point) - self._radius / size * gradient
+        # Without positive curvature, log shrinks distances: it maps the ball into the flat one.
+        bound = None if ball.curved_inward else max(0.0, -frame.inner(gradient, direction))
         length, curve = frame.norm(direction), frame.geodesic(direction)
-        if not length:
-            return Vertex(point, frame.tangent(direction), bound)
-        t = ball.exit_time(curve, 2 * self._radius / length if ball.curved_inward else 1.0)
-        return Vertex(ball.project(curve(t)), frame.tangent(t * direction), bound)
+        # Near a stationary point the direction is mostly rounding, so it is stretched only so far.
+        latest = 2 * self._radius / max(length, self._radius / 50) if ball.curved_inward else 1.0
+        t = ball.exit_time(curve, latest)
+        return Answer.of(frame, gradient, ball.project(curve(t)), t * direction, bound)
 
-    def linear_vertex(self, manifold: Manifold, point: Array, gradient: Array) -> Vertex | None:
-        """Return the vertex in a flat space. Elsewhere a ball's chords can leave it."""
-        return self(manifold, point, gradient) if isinstance(manifold, Euclidean) else None
+    def _linear_answer(self, frame: Frame, gradient: Array) -> Answer | None:
+        return self._answer(frame, gradient) if is_a(frame.manifold, Euclidean) else None
 
     def initial_point(self, manifold: Manifold) -> Array:
         """Return a point near the centre.
@@ -82,8 +81,7 @@ class BallOracle:
         return self._on(manifold).project(point)
 
     def _projected_steps(self, frame: Frame) -> GeodesicSteps:
-        ball = self._on(frame.manifold)
-        return GeodesicSteps(ball.project, longest=1.5 if ball.curved_inward else 10.0)
+        return _BallSteps(self._on(frame.manifold))
 
     def _on(self, manifold: Manifold) -> "_Ball":
         key = type(manifold), point_shape(manifold)
@@ -96,7 +94,7 @@ class _Ball:
     """A ball on a given manifold."""
 
     def __init__(self, manifold: Manifold, center: Array, radius: float) -> None:
-        if not isinstance(manifold, (*POSITIVE, ROTATIONS, Sphere, Euclidean)):
+        if not is_a(manifold, *POSITIVE, ROTATIONS, Sphere, Euclidean):
             raise ValueError(
                 "BallOracle serves positive definite matrices, SpecialOrthogonalGroup, Sphere and "
                 f"Euclidean, but the manifold is: {manifold}. Write an oracle for that one."
@@ -144,3 +142,17 @@ class _Ball:
             if overshoot(inside) < 0:
                 return float(brentq(overshoot, inside, 4 * inside, xtol=1e-15 * inside, disp=False))
         return 0.0
+
+
+class _BallSteps(GeodesicSteps):
+    def __init__(self, ball: _Ball) -> None:
+        super().__init__(ball.project, longest=1.5 if ball.curved_inward else 10.0)
+        self._ball = ball
+
+    def face(self, frame: Frame, gradient: Array) -> Face | None:
+        inward = frame.log(self._ball.center.point)
+        distance = frame.norm(inward)
+        on_edge = distance >= self._ball.radius - 4 * self._ball.slack
+        if on_edge and frame.inner(gradient, inward) > 0:
+            return Face(-inward / distance, self._ball.project)
+        return None

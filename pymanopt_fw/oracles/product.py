@@ -1,18 +1,17 @@
 """Products of sets."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, Point, Vector
-from ..geometry.manifolds import frame_at, joint_curve, some_point
-from .projected import GeodesicSteps, ProjectedSteps, projected_steps
+from ..geometry.manifolds import joint_curve, some_point
+from .projected import Face, GeodesicSteps, ProjectedSteps, projected_steps
 from .protocol import (
     Answer,
+    FrameOracle,
     LinearOracle,
-    Vertex,
     ask,
     ask_linear,
     check_callable,
@@ -21,7 +20,7 @@ from .protocol import (
 )
 
 
-class ProductOracle:
+class ProductOracle(FrameOracle):
     """One set for each factor of a ``Product`` manifold.
 
     Gap bounds add up. If any factor has none, as a free factor never does, the product has none.
@@ -41,26 +40,24 @@ class ProductOracle:
     def __repr__(self) -> str:
         return f"ProductOracle({list(self._oracles)})"
 
-    def __call__(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex:
-        """Return the factors' vertices. A free factor moves by its own size against its gradient."""
-        vertex = self._combine(ask, manifold, point, gradient)
-        assert vertex is not None
-        return vertex
+    def _answer(self, frame: Frame, gradient: Vector) -> Answer:
+        answer = self._combine(ask, frame, gradient)
+        assert answer is not None
+        return answer
 
-    def linear_vertex(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex | None:
-        """Return the factors' Euclidean vertices, if all have one."""
-        return self._combine(ask_linear, manifold, point, gradient)
+    def _linear_answer(self, frame: Frame, gradient: Vector) -> Answer | None:
+        return self._combine(ask_linear, frame, gradient) if frame.has_chords else None
 
     def initial_point(self, manifold: Manifold) -> Point:
         """Return the factors' starts. A free vector starts at zero."""
         return [
             some_point(factor) if oracle is None else feasible_start(oracle, factor)
-            for oracle, factor in self._pair(manifold)
+            for oracle, factor in self._on(manifold)
         ]
 
     def violation(self, manifold: Manifold, point: Point) -> str | None:
         """Return ``None`` unless some factor's oracle finds its part infeasible."""
-        for index, (oracle, factor) in enumerate(self._pair(manifold)):
+        for index, (oracle, factor) in enumerate(self._on(manifold)):
             if cause := violation(oracle, factor, point[index]):
                 return f"in factor {index}, {cause}"
         return None
@@ -81,7 +78,7 @@ class ProductOracle:
         able = [part for part in parts if part is not None]
         return _ProductSteps(able) if len(able) == len(parts) else None
 
-    def _pair(self, manifold: Manifold) -> Iterator[tuple[LinearOracle | None, Manifold]]:
+    def _on(self, manifold: Manifold) -> Iterator[tuple[LinearOracle | None, Manifold]]:
         if not isinstance(manifold, Product) or len(manifold.manifolds) != len(self._oracles):
             raise ValueError(
                 f"ProductOracle has {len(self._oracles)} oracles, so it needs a Product manifold "
@@ -93,35 +90,32 @@ class ProductOracle:
     def _combine(
         self,
         question: Callable[[LinearOracle, Frame, Vector], Answer | None],
-        manifold: Manifold,
-        point: Point,
+        frame: Frame,
         gradient: Vector,
-    ) -> Vertex | None:
-        pairs, frame = self._pair(manifold), frame_at(manifold, point)
-        answers: list[Any] = [
-            _free_answer(factor, part, chord=question is ask_linear)
-            if oracle is None
-            else question(oracle, factor, part)
-            for (oracle, _), factor, part in zip(pairs, frame.factors, gradient, strict=True)
-        ]
-        if any(answer is None for answer in answers):
-            return None
-        points, directions, _, bounds = zip(*answers, strict=True)
-        return Vertex(
-            list(points), frame.tangent(directions), None if None in bounds else sum(bounds)
-        )
+    ) -> Answer | None:
+        answers = []
+        for index, (oracle, _) in enumerate(self._on(frame.manifold)):
+            factor, part = frame.factors[index], gradient[index]
+            if oracle is None:
+                answers.append(_free_answer(factor, part, chord=question is ask_linear))
+            elif answer := question(oracle, factor, part):
+                answers.append(answer)
+            else:
+                return None
+        points, directions, gaps, bounds = zip(*answers, strict=True)
+        bound = None if None in bounds else sum(bounds)
+        return Answer(list(points), frame.join(directions), sum(gaps), bound)
 
 
 def _free_answer(frame: Frame, gradient: Vector, *, chord: bool) -> Answer:
-    slope = frame.coordinates(gradient)
-    size = frame.norm(slope)
-    reach = (frame.unit or 1.0) / 2  # short enough that a chord stays positive definite
-    direction = slope * (-reach / size if size else 0.0)
-    curve = frame.chord(direction) if chord else frame.geodesic(direction)
-    return Answer(curve(1.0), direction, reach * size, None)
+    """Go down the gradient by half a unit: short enough that a chord stays positive definite."""
+    size = frame.norm(gradient)
+    direction = gradient * (-(frame.unit or 1.0) / 2 / size if size else 0.0)
+    curve = frame.chord(direction) if chord else frame.retraction(direction)
+    return Answer.of(frame, gradient, curve(1.0), direction, None)
 
 
-class _ProductSteps:
+class _ProductSteps(ProjectedSteps):
     """Each factor finds its own step length, so their units need not agree."""
 
     def __init__(self, parts: Sequence[ProjectedSteps]) -> None:
@@ -130,6 +124,19 @@ class _ProductSteps:
     @property
     def rescaled(self) -> bool:
         return any(part.rescaled for part in self._parts)
+
+    def face(self, frame: Frame, gradient: Vector) -> Face | None:
+        rows = zip(self._parts, frame.factors, gradient, strict=True)
+        found = [part.face(factor, slope) for part, factor, slope in rows]
+        if not any(found):
+            return None
+        faces = [
+            f or Face(0 * g, lambda point: point) for f, g in zip(found, gradient, strict=True)
+        ]
+        return Face(
+            frame.join([face.normal for face in faces]),
+            lambda point: [face.restore(part) for face, part in zip(faces, point, strict=True)],
+        )
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         self._frame = frame

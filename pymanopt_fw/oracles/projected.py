@@ -2,24 +2,40 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple
 
 from ..geometry.frame import Curve, Frame, Point, Vector
 from .protocol import LinearOracle
 
 
-class ProjectedSteps(Protocol):
+class Face(NamedTuple):
+    """A smooth piece of the boundary that the gradient presses a point against."""
+
+    #: The outward unit normal; on a product, one for each factor, or zero where it is inside.
+    normal: Vector
+    #: Brings a point that has left along a tangent back to the face.
+    restore: Callable[[Point], Point]
+
+
+class ProjectedSteps:
     """The state of one run's projected steps. Our own oracles may supply ``_projected_steps``."""
 
     @property
     def rescaled(self) -> bool:
         """Whether these steps have found a metric that suits the cost better than the manifold's."""
+        return False
+
+    def face(self, frame: Frame, gradient: Vector) -> Face | None:
+        """The face that quasi-Newton steps should keep to, if there is one."""
+        return None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         """Take note of the run's next iterate."""
+        raise NotImplementedError
 
     def propose(self) -> tuple[Vector, Curve]:
         """Return a direction at the last iterate, and a curve along it that is feasible to 1."""
+        raise NotImplementedError
 
 
 class SpectralLength:
@@ -49,10 +65,8 @@ class SpectralLength:
         return self.value
 
 
-class GeodesicSteps:
+class GeodesicSteps(ProjectedSteps):
     """Step along the geodesic against the gradient, then project."""
-
-    rescaled = False
 
     def __init__(self, project: Callable[[Point], Point] | None, longest: float = 1.5) -> None:
         self._project = project

@@ -1,5 +1,6 @@
 """What a set must offer, what it may offer, and how its answers are read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -82,6 +83,54 @@ class Answer(NamedTuple):
     gap: float
     gap_bound: float | None
 
+    @classmethod
+    def of(
+        cls, frame: Frame, gradient: Vector, point: Point, direction: Vector, bound: float | None
+    ) -> "Answer":
+        return cls(point, direction, 0.0 - frame.inner(gradient, direction), bound)
+
+
+class FrameOracle:
+    """The base of our own oracles, which work in a frame's coordinates.
+
+    The loop hands them those directly, unless a subclass has replaced the public method. A round
+    trip through Pymanopt's form of a tangent vector costs digits at an ill-conditioned point.
+    """
+
+    def __call__(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex:
+        """Return the vertex for a Riemannian gradient, with its direction and any gap bound."""
+        vertex = self._publish(self._answer, manifold, point, gradient)
+        assert vertex is not None
+        return vertex
+
+    def linear_vertex(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex | None:
+        """Return the vertex of Euclidean Frank-Wolfe, or ``None`` if chords can leave the set."""
+        return self._publish(self._linear_answer, manifold, point, gradient)
+
+    def _on(self, manifold: Manifold) -> Any:
+        """Check that the oracle fits the manifold, and return what it needs there."""
+        raise NotImplementedError
+
+    def _answer(self, frame: Frame, gradient: Vector) -> Answer:
+        raise NotImplementedError
+
+    def _linear_answer(self, frame: Frame, gradient: Vector) -> Answer | None:
+        return None
+
+    def _publish(
+        self,
+        question: Callable[[Frame, Vector], Answer | None],
+        manifold: Manifold,
+        point: Point,
+        gradient: Vector,
+    ) -> Vertex | None:
+        self._on(manifold)
+        frame = frame_at(manifold, point)
+        answer = question(frame, frame.coordinates(gradient))
+        if answer is None:
+            return None
+        return Vertex(answer.point, frame.tangent(answer.direction), answer.gap_bound)
+
 
 def check_callable(oracle: Any, name: str) -> None:
     if isinstance(oracle, type) or not callable(oracle):
@@ -92,14 +141,19 @@ def check_callable(oracle: Any, name: str) -> None:
 
 
 def ask(oracle: LinearOracle, frame: Frame, gradient: Vector) -> Answer:
-    """Call an oracle with a Riemannian gradient, as Pymanopt holds it."""
-    return _read(oracle(frame.manifold, frame.point, gradient), frame, gradient, chord=False)
+    """Call an oracle with a gradient in the frame's coordinates."""
+    if isinstance(oracle, FrameOracle) and type(oracle).__call__ is FrameOracle.__call__:
+        return oracle._answer(frame, gradient)
+    vertex = oracle(frame.manifold, frame.point, frame.tangent(gradient))
+    return _read(vertex, frame, gradient, chord=False)
 
 
 def ask_linear(oracle: LinearOracle, frame: Frame, gradient: Vector) -> Answer | None:
     """Ask for the Euclidean vertex. An oracle with one method only is taken to give it."""
+    if isinstance(oracle, FrameOracle) and type(oracle).linear_vertex is FrameOracle.linear_vertex:
+        return oracle._linear_answer(frame, gradient)
     method = getattr(oracle, "linear_vertex", oracle)
-    vertex = method(frame.manifold, frame.point, gradient)
+    vertex = method(frame.manifold, frame.point, frame.tangent(gradient))
     if vertex is None and method is not oracle:
         return None
     return _read(vertex, frame, gradient, chord=True)
@@ -140,7 +194,7 @@ def _read(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer
             )
         point = np.array(point, dtype=np.result_type(frame.point, np.asarray(point)))
     if not is_finite(point):
-        direction = np.nan * frame.coordinates(gradient)
+        direction = np.nan * gradient
     elif vertex.direction is not None:
         direction = frame.coordinates(vertex.direction)
     else:
@@ -150,6 +204,5 @@ def _read(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer
             raise ValueError(
                 "The oracle returned a point off the manifold. It must return a feasible one."
             ) from error
-    gap = 0.0 - frame.inner(frame.coordinates(gradient), direction)
     bound = None if vertex.gap_bound is None else float(vertex.gap_bound)
-    return Answer(point, direction, gap, bound)
+    return Answer.of(frame, gradient, point, direction, bound)

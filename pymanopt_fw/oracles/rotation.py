@@ -4,42 +4,42 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Frame
-from ..geometry.manifolds import ROTATIONS, some_point
+from ..geometry.manifolds import ROTATIONS, is_a, some_point
 from ..geometry.matrices import EPS, Array
-from ..geometry.rotations import RotationFrame, skew
+from ..geometry.rotations import skew
 from .projected import GeodesicSteps
-from .protocol import Vertex
+from .protocol import Answer, FrameOracle
 
 
-class RotationOracle:
+class RotationOracle(FrameOracle):
     """All of ``SpecialOrthogonalGroup``, with ``k`` copies too.
 
-    The vertex is exact: a half turn against the gradient in each of its planes. It carries no
-    gap bound, because only constants are geodesically convex on the whole group.
+    The vertex is exact: a half turn against the gradient in each of its planes, along
+    -π polar(gradient). It carries no gap bound,
+    because only constants are geodesically convex on the whole group.
     """
 
     def __repr__(self) -> str:
         return "RotationOracle()"
 
-    def __call__(self, manifold: Manifold, point: Array, gradient: Array) -> Vertex:
-        """Return the vertex along -π polar(gradient), which is zero on the gradient's kernel."""
-        _check(manifold)
+    def _answer(self, frame: Frame, gradient: Array) -> Answer:
+        self._on(frame.manifold)
         left, singular, right = np.linalg.svd(skew(gradient))
-        turning = singular > 8 * EPS * point.shape[-1] * singular[..., :1]
+        turning = singular > 8 * EPS * gradient.shape[-1] * singular[..., :1]
         direction = -np.pi * skew((left * turning[..., None, :]) @ right)
-        return Vertex(RotationFrame(manifold, point).geodesic(direction)(1.0), direction)
+        return Answer.of(frame, gradient, frame.geodesic(direction)(1.0), direction, None)
 
     def initial_point(self, manifold: Manifold) -> Array:
         """Return a fixed rotation in general position.
 
         The identity would not do: it is a saddle when the answer is a half turn away.
         """
-        _check(manifold)
+        self._on(manifold)
         return some_point(manifold)
 
     def violation(self, manifold: Manifold, point: Array) -> None:
         """Every rotation is feasible."""
-        _check(manifold)
+        self._on(manifold)
 
     def project(self, manifold: Manifold, point: Array) -> Array:
         """Every rotation is its own projection."""
@@ -48,13 +48,9 @@ class RotationOracle:
     def _projected_steps(self, frame: Frame) -> GeodesicSteps:
         return GeodesicSteps(None)
 
-    def linear_vertex(self, manifold: Manifold, point: Array, gradient: Array) -> None:
-        """There is none: a chord between rotations leaves the group."""
-
-
-def _check(manifold: Manifold) -> None:
-    if not isinstance(manifold, ROTATIONS):
-        raise ValueError(
-            "RotationOracle needs a SpecialOrthogonalGroup manifold, but the manifold is: "
-            f"{manifold}. Choose an oracle for that one."
-        )
+    def _on(self, manifold: Manifold) -> None:
+        if not is_a(manifold, ROTATIONS):
+            raise ValueError(
+                "RotationOracle needs a SpecialOrthogonalGroup manifold, but the manifold is: "
+                f"{manifold}. Choose an oracle for that one."
+            )

@@ -19,7 +19,7 @@ from ..geometry.matrices import (
 )
 from ..geometry.positive import geometric_mean, positive_geodesic
 from .mean_problem import Evaluation, MeanProblem
-from .spectra import Spectra
+from .spectra import Congruence, Spectra
 from .stack import Chunk, Stack, Sums
 
 
@@ -43,12 +43,13 @@ class KarcherProblem(MeanProblem):
     def _evaluate(self, point: Array) -> Evaluation:
         factor = np.linalg.cholesky(point)
         inverse = invert_lower(factor)
-        cost, logs = self._stack.reduce(functools.partial(_sums, inverse))
+        request = Congruence(inverse, factor, self._accuracy)
+        cost, logs = self._stack.reduce(functools.partial(_sums, request))
         logs = hermitian(logs)
-        return Evaluation(point, factor, inverse, cost, logs, congruence(factor, -2 * logs))
+        return Evaluation(point, factor, inverse, request, cost, logs, -2 * logs)
 
     def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
-        whitened = congruence(at.transform, tangent_vector)
+        whitened = congruence(at.inverse, tangent_vector)
         return congruence(at.factor, 2 * self._curvature(at, _kernel, whitened))
 
     def _newton_step(self, point: Array) -> tuple[Array, Curve]:
@@ -60,9 +61,13 @@ class KarcherProblem(MeanProblem):
             size = np.float64(norm(vector))
             return size * self._curvature(at, _kernel, (vector / size).astype(single))
 
-        share = min(max(FORCE * norm(at.residual), 1e-6), 0.1)
+        # Products are far cheaper than decompositions, so the solve is tight.
+        share = min(max(3e-4 * norm(at.residual), 1e-6), 0.01)
         direction = self._solve(hessian, at.residual, share)
         return congruence(at.factor, direction), positive_geodesic(point, at.factor, direction)
+
+    def _unit_cost(self, point: Array) -> float:
+        return 1.0
 
     def _enclosure(self) -> tuple[Array, Array]:
         return invert_positive(self._stack.precision), self._stack.arithmetic
@@ -71,11 +76,8 @@ class KarcherProblem(MeanProblem):
         return geometric_mean(lower, upper)  # exact for two matrices of equal weight
 
 
-FORCE = 0.003
-
-
-def _sums(inverse: Array, chunk: Chunk) -> Sums:
-    spectra = Spectra.of(inverse, chunk)
+def _sums(request: Congruence, chunk: Chunk) -> Sums:
+    spectra = Spectra.of(request, chunk)
     logs = np.log(spectra.values)
     return float((chunk.weights @ logs**2).sum()), spectra.total(logs, log_slopes)
 

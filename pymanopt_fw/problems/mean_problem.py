@@ -9,8 +9,16 @@ import pymanopt
 from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefinite
 
 from ..geometry.frame import Curve
-from ..geometry.matrices import Array, adjoint, hermitian, inner, is_positive_definite, norm
-from .spectra import hessian_sum
+from ..geometry.manifolds import is_finite
+from ..geometry.matrices import (
+    Array,
+    adjoint,
+    congruence,
+    hermitian,
+    inner,
+    norm,
+)
+from .spectra import Congruence, HessianKernel, hessian_sum
 from .stack import Stack
 
 
@@ -19,11 +27,13 @@ class Evaluation(NamedTuple):
 
     point: Array
     factor: Array
-    #: The T of the matrices T Aᵢ T* that were decomposed.
-    transform: Array
+    inverse: Array
+    #: The matrices that were decomposed.
+    request: Congruence
     cost: float
     #: The scale-free matrix that is zero at the mean.
     residual: Array
+    #: The gradient, whitened by F.
     gradient: Array
 
 
@@ -32,18 +42,20 @@ class MeanProblem(pymanopt.Problem):
 
     #: Along which paths the cost is convex: ``"geodesic"`` or ``"euclidean"``.
     _convexity: str
+    _has_euclidean_gradient = True
 
-    def __init__(self, stack: Stack, tolerance: float = 1e-12) -> None:
+    def __init__(self, stack: Stack, tolerance: float = 1e-10) -> None:
         self._stack = stack
         self._tolerance = tolerance  # Newton steps aim no lower
-        self._last: Evaluation | None = None
+        self._accuracy = min(max(tolerance / 20, 1e-14), 1e-9)
+        self._recent: tuple[Evaluation, ...] = ()
         kind = HermitianPositiveDefinite if stack.is_complex else SymmetricPositiveDefinite
         manifold = kind(stack.size)
         decorate = pymanopt.function.numpy(manifold)
         super().__init__(
             manifold,
             decorate(lambda point: self._at(point).cost),
-            riemannian_gradient=decorate(lambda point: self._at(point).gradient.copy()),
+            riemannian_gradient=decorate(lambda point: _riemannian(self._at(point))),
             riemannian_hessian=decorate(lambda point, v: self._hessian(self._at(point), v)),
         )
 
@@ -53,8 +65,8 @@ class MeanProblem(pymanopt.Problem):
     @property
     def euclidean_gradient(self) -> Callable[[Array], Array]:
         def gradient(point: Array) -> Array:
-            half = np.linalg.solve(point, self._at(point).gradient)
-            return hermitian(np.linalg.solve(point, adjoint(half)))
+            at = self._at(point)
+            return congruence(adjoint(at.inverse), at.gradient)
 
         return gradient
 
@@ -75,28 +87,38 @@ class MeanProblem(pymanopt.Problem):
         """A good start, given the enclosure."""
         raise NotImplementedError
 
+    def _unit_cost(self, point: Array) -> float:
+        """The squared length, in the cost's own metric, of a move that about doubles a point."""
+        raise NotImplementedError
+
     def _residual(self, point: Array) -> float:
         return norm(self._at(point).residual)
 
     def _at(self, point: Array) -> Evaluation:
-        last = self._last  # read once: another thread may replace it
-        if last is None or not np.array_equal(last.point, point):
-            point = np.array(point, dtype=complex if self._stack.is_complex else float)
-            if point.shape != self._stack.arithmetic.shape:
-                raise ValueError(
-                    f"point has shape {point.shape}. Give it the shape of one of the matrices, "
-                    f"{self._stack.arithmetic.shape}."
-                )
-            if is_positive_definite(point):
-                last = self._last = self._evaluate(point)
-            else:  # other optimizers' searches can overshoot, and back off from an infinite cost
-                nan = np.full_like(point, np.nan)
-                last = Evaluation(point, nan, nan, np.inf, nan, nan)
-        return last
+        recent = self._recent  # read once: another thread may replace it
+        for known in recent:
+            if np.array_equal(known.point, point):
+                return known
+        point = np.array(point, dtype=complex if self._stack.is_complex else float)
+        if point.shape != self._stack.arithmetic.shape:
+            raise ValueError(
+                f"point has shape {point.shape}. Give it the shape of one of the matrices, "
+                f"{self._stack.arithmetic.shape}."
+            )
+        try:
+            if not is_finite(point):
+                raise np.linalg.LinAlgError
+            evaluation = self._evaluate(point)
+        except np.linalg.LinAlgError:
+            # Other optimizers' searches can overshoot. They back off from an infinite cost.
+            nan = np.full_like(point, np.nan)
+            return Evaluation(point, nan, nan, Congruence(nan, nan, 0), np.inf, nan, nan)
+        self._recent = (evaluation, *recent[:1])
+        return evaluation
 
-    def _curvature(self, at: Evaluation, kernel: Any, vector: Array) -> Array:
-        function = functools.partial(hessian_sum, at.transform, kernel, vector)
-        return hermitian(self._stack.reduce(function, light=True)[0])
+    def _curvature(self, at: Evaluation, kernel: HessianKernel, vector: Array) -> Array:
+        function = functools.partial(hessian_sum, at.request, kernel, vector)
+        return hermitian(self._stack.reduce(function)[0])
 
     def _solve(
         self, operator: Callable[[Array], Array], target: Array, share: float, weight: Any = 1.0
@@ -121,3 +143,7 @@ class MeanProblem(pymanopt.Problem):
             square, previous = inner(residual, weight * residual), square
             direction = residual + (square / previous) * direction
         return solution
+
+
+def _riemannian(at: Evaluation) -> Array:
+    return congruence(at.factor, at.gradient)

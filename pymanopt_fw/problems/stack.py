@@ -3,8 +3,7 @@
 import functools
 import math
 import mmap
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..geometry.matrices import Array, adjoint, hermitian
 from ..inputs import check_stack_shape, in_double, read_array, read_positive, read_weights
-from .threads import ordered_map, own_cores
+from .threads import ordered_map, own_cores, spread_eigh
 
 #: A chunk of this many bytes stays in cache with its temporaries.
 _CHUNK_BYTES = 2**19
@@ -20,10 +19,6 @@ _CHUNK_BYTES = 2**19
 _HELD_BYTES = 2**30
 #: Each thread of a streamed pass holds about a dozen chunks' worth of temporaries.
 _STREAM_THREADS = 4
-#: Passes that do less work than this (see ``_work``) are quicker on one thread.
-_THREADED_WORK = 5e5
-#: Larger matrices are better left to BLAS's threads when there are few of them.
-_LARGE = 400
 
 Sums = tuple[Any, ...]
 
@@ -34,6 +29,7 @@ class Chunk(NamedTuple):
     factors: Array
     weights: Array
     cache: dict[str, Any]
+    eigh: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
 
 
 class Stack:
@@ -61,13 +57,10 @@ class Stack:
         matrix_bytes = self.size**2 * (16 if self.is_complex else 8)
         self._rows = max(1, _CHUNK_BYTES // matrix_bytes)
         held = not (self._lazy or _is_mapped(self._source) or count * matrix_bytes > _HELD_BYTES)
-        self._work = count * (self.size + 3) ** 2 * (10 + self.size / 10)
         self._threads = count if held else _STREAM_THREADS
-        if self._work < _THREADED_WORK or (self.size > _LARGE and count < 4):
-            self._threads = 1
         # The split depends on the shape alone, so the answer does not depend on the cores.
         pieces = math.ceil(count / self._rows)
-        if self._threads > 1:
+        if pieces > 1:
             pieces = min(count, pieces + pieces % 2)
         self._edges = [count * i // pieces for i in range(pieces + 1)]
 
@@ -75,28 +68,18 @@ class Stack:
         self.arithmetic, self.precision, trace = self._over_source(_survey, _merge_surveys)
         self.arithmetic, self.precision = hermitian(self.arithmetic), hermitian(self.precision)
         self.floor = 1 / trace
-        if held:
+        if self._held is not None:
+            if pieces == 1:
+                self._held[0] = self._held[0]._replace(eigh=spread_eigh)
             self._source = None  # the caller's array may change; our factors will not
 
-    def reduce(self, function: Callable[[Chunk], Sums], light: bool = False) -> Sums:
-        """Sum ``function`` over the chunks.
-
-        Args:
-            light: The function only multiplies what a held chunk has cached.
-        """
+    def reduce(self, function: Callable[[Chunk], Sums]) -> Sums:
+        """Sum ``function`` over the chunks."""
         if self._held is None:
             return self._over_source(functools.partial(_factored, function), _add)
         chunks = [self._held[start] for start in self._edges[:-1]]
-        if light and self._work < 20 * _THREADED_WORK:
-            return functools.reduce(_add, map(function, chunks))
-        with self._cores():
-            return functools.reduce(_add, self._map(function, chunks))
-
-    def _cores(self) -> AbstractContextManager[None]:
-        return own_cores() if self._threads > 1 else nullcontext()
-
-    def _map(self, function: Callable[[Any], Sums], items: Any) -> Iterable[Sums]:
-        return ordered_map(function, items, self._threads)
+        with own_cores():
+            return functools.reduce(_add, ordered_map(function, chunks, self._threads))
 
     def _over_source(self, visit: Callable[..., Sums], merge: Callable[[Sums, Sums], Sums]) -> Sums:
         """Merge ``visit(matrices, weights, index of the first, held chunks)`` over the source."""
@@ -107,8 +90,9 @@ class Stack:
             start, stop = self._edges[index : index + 2]
             return visit(self._source[start:stop], self._share(start, stop), start, self._held)
 
-        with self._cores():
-            return functools.reduce(merge, self._map(piece, range(len(self._edges) - 1)))
+        with own_cores():
+            indices = range(len(self._edges) - 1)
+            return functools.reduce(merge, ordered_map(piece, indices, self._threads))
 
     def _over_dask(self, visit: Callable[..., Sums], merge: Callable[[Sums, Sums], Sums]) -> Sums:
         import dask

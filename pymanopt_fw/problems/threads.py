@@ -14,7 +14,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from ..geometry.matrices import Array
+
+#: A thread is worth waking for matrices with about this many entries in all: some 0.4 ms of work.
+_LEAST_SHARE = 4000
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -100,3 +106,18 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T], most: int) -> It
         yield function(items[first])
         while others:
             yield others.popleft().result()
+
+
+def spread_eigh(matrices: Array) -> tuple[Array, Array]:
+    """``eigh`` of a small stack on several threads, inside ``own_cores``.
+
+    The rest of the work on such a stack is too brief to share: threads would spend it passing the
+    interpreter's lock back and forth.
+    """
+    count, n, _ = matrices.shape
+    parts = min(count, core_count(), count * (n + 1) ** 2 // _LEAST_SHARE)
+    if parts < 2:
+        return np.linalg.eigh(matrices)
+    results = ordered_map(np.linalg.eigh, np.array_split(matrices, parts), parts)
+    values, vectors = zip(*results, strict=True)
+    return np.concatenate(values), np.concatenate(vectors)

@@ -11,9 +11,19 @@ import pymanopt
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..geometry.frame import Curve
-from ..geometry.matrices import Array, adjoint, congruence, hermitian, norm, outer, outer_sum
+from ..geometry.matrices import (
+    Array,
+    adjoint,
+    congruence,
+    graded_svd,
+    hermitian,
+    invert_lower,
+    norm,
+    outer,
+    outer_sum,
+)
 from .mean_problem import Evaluation, MeanProblem
-from .spectra import Spectra
+from .spectra import Congruence, Spectra
 from .stack import Chunk, Stack, Sums
 
 
@@ -36,19 +46,18 @@ class WassersteinProblem(MeanProblem):
     _convexity = "euclidean"
 
     def _evaluate(self, point: Array) -> Evaluation:
-        factor = _principal_factor(point)
-        transform, d = adjoint(factor), _eigenvalues(factor)
-        roots = hermitian(self._stack.reduce(functools.partial(_sums, transform))[0])
+        factor, inverse = _principal_factor(point)
+        request = Congruence(adjoint(factor), adjoint(inverse), self._accuracy)
+        d = _eigenvalues(factor)
+        roots = hermitian(self._stack.reduce(functools.partial(_sums, request))[0])
         cost = d.sum() + np.trace(self._stack.arithmetic).real - 2 * np.trace(roots).real
-        whitened = np.diag(d) - roots
+        whitened = hermitian(adjoint(factor) @ factor) - roots
         residual = whitened / outer(np.sqrt(d))  # the Euclidean gradient, I - Σ wᵢ Aᵢ # X⁻¹
-        gradient = congruence(factor, whitened)
-        return Evaluation(point, factor, transform, max(float(cost), 0.0), residual, gradient)
+        return Evaluation(point, factor, inverse, request, max(cost, 0.0), residual, whitened)
 
     def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
-        d = _eigenvalues(at.factor)
-        vector = congruence(at.transform / d[:, None], tangent_vector)
-        turning = hermitian(vector @ (at.residual * outer(np.sqrt(d))))
+        vector = congruence(at.inverse, tangent_vector)
+        turning = hermitian(vector @ at.gradient)
         return congruence(at.factor, self._curvature(at, _kernel, vector) + turning)
 
     def _newton_step(self, point: Array) -> tuple[Array, Curve]:
@@ -65,17 +74,18 @@ class WassersteinProblem(MeanProblem):
             image = self._curvature(at, _kernel, theta * (sums / geometric)) / geometric
             return image + 2 * hermitian(at.residual @ theta * d) / sums
 
-        size = norm(at.residual)
-        theta = -at.residual
-        if size < CLOSE:
-            theta = self._solve(hessian, theta, min(max(FORCE * size, 1e-6), 0.1), sums)
+        share = min(max(5e-3 * norm(at.residual), 1e-6), 0.3)
+        theta = self._solve(hessian, -at.residual, share, sums)
         shift = (at.factor / roots) @ (theta * roots)
 
         def curve(t: float) -> Array:
             factor = at.factor + t * shift
             return hermitian(factor @ adjoint(factor))
 
-        return 2 * hermitian(shift @ at.transform), curve
+        return 2 * hermitian(shift @ adjoint(at.factor)), curve
+
+    def _unit_cost(self, point: Array) -> float:
+        return float(np.trace(point).real) / 4
 
     def _enclosure(self) -> tuple[Array, Array]:
         return self._stack.floor * np.eye(self._stack.size), self._stack.arithmetic
@@ -84,23 +94,21 @@ class WassersteinProblem(MeanProblem):
         return upper
 
 
-CLOSE = 100
-FORCE = 0.03
-
-
-def _principal_factor(point: Array) -> Array:
+def _principal_factor(point: Array) -> tuple[Array, Array]:
+    """F with orthogonal columns, and its inverse."""
     # Large channels first, so that the SVD resolves the small ones.
     order = np.argsort(-point.diagonal().real)
     factor = np.linalg.cholesky(point[np.ix_(order, order)])
-    return (factor @ adjoint(np.linalg.svd(factor)[2]))[np.argsort(order)]
+    turn, back = graded_svd(factor)[2], np.argsort(order)
+    return (factor @ adjoint(turn))[back], (turn @ invert_lower(factor))[:, back]
 
 
 def _eigenvalues(factor: Array) -> Array:
     return (np.abs(factor) ** 2).sum(axis=0)
 
 
-def _sums(transform: Array, chunk: Chunk) -> Sums:
-    spectra = Spectra.of(transform, chunk)
+def _sums(request: Congruence, chunk: Chunk) -> Sums:
+    spectra = Spectra.of(request, chunk)
     return (spectra.total(np.sqrt(spectra.values), _root_slopes),)
 
 
@@ -109,4 +117,4 @@ def _root_slopes(values: Array) -> Array:
 
 
 def _kernel(values: Array, dtype: DTypeLike) -> Array:
-    return 1 / outer_sum(1 / np.sqrt(values))
+    return 1 / outer_sum(1 / np.sqrt(values, dtype=dtype))

@@ -5,17 +5,17 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
-from ...geometry.manifolds import POSITIVE, point_shape
-from ...geometry.matrices import Array, adjoint, compose, hermitian, inner
+from ...geometry.manifolds import POSITIVE, is_a, point_shape
+from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame, geometric_mean
 from ...inputs import fit_bound, read_bound, read_choice, read_number
-from ..protocol import Vertex
+from ..protocol import Answer, FrameOracle
 from .bounds import Interval, excess, precedes
 from .steps import IntervalSteps
 from .vertices import WhitenedInterval, best_on_chord
 
 
-class IntervalOracle:
+class IntervalOracle(FrameOracle):
     """The positive definite matrices X with ``lower ⪯ X ⪯ upper``.
 
     Serves ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``, with ``k`` copies
@@ -56,28 +56,27 @@ class IntervalOracle:
         )
         return f"IntervalOracle({lower}, {upper}, method={self._method!r})"
 
-    def __call__(self, manifold: Manifold, point: Array, gradient: Array) -> Vertex:
-        """Return a vertex for a Riemannian gradient, with its direction and the gap bound."""
-        interval, frame = self._on(manifold), PositiveFrame(manifold, point)
-        whitened, slope = WhitenedInterval(interval, frame), frame.coordinates(gradient)
-        bound = whitened.gap_bound(slope)
+    def _answer(self, frame: Frame, gradient: Array) -> Answer:
+        interval = self._on(frame.manifold)
+        assert isinstance(frame, PositiveFrame)
+        whitened = WhitenedInterval(interval, frame)
+        bound = whitened.gap_bound(gradient)
         if self._method == "sign":
-            vertex = whitened.sign_vertex(slope)
+            vertex = whitened.sign_vertex(gradient)
         else:
-            vertex = best_on_chord(slope, whitened.linear_vertex(slope))
+            vertex = best_on_chord(gradient, whitened.linear_vertex(gradient))
         if self._accuracy is not None:
-            vertex = whitened.refine(slope, vertex, bound, self._accuracy)
-        values, basis = vertex[0], frame.factor @ vertex[1]
-        end, direction = (hermitian(compose(each, basis)) for each in (values, np.log(values)))
-        return Vertex(interval.clip(end), direction, bound)
+            vertex = whitened.refine(gradient, vertex, bound, self._accuracy)
+        values, vectors = vertex
+        end = interval.clip(hermitian(compose(values, frame.factor @ vectors)))
+        return Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
 
-    def linear_vertex(self, manifold: Manifold, point: Array, gradient: Array) -> Vertex:
-        """Return the exact minimiser of the cost's linear model, for Euclidean Frank-Wolfe."""
-        interval, frame = self._on(manifold), PositiveFrame(manifold, point)
-        slope = frame.coordinates(gradient)
-        rise = frame.factor @ WhitenedInterval(interval, frame).rise(slope)
-        end = interval.clip(interval.lower + hermitian(rise @ adjoint(rise)))
-        return Vertex(end, end - point, max(0.0, -inner(slope, frame.difference(end))))
+    def _linear_answer(self, frame: Frame, gradient: Array) -> Answer:
+        interval = self._on(frame.manifold)
+        assert isinstance(frame, PositiveFrame)
+        end = WhitenedInterval(interval, frame).linear_point(gradient)
+        answer = Answer.of(frame, gradient, end, frame.difference(end), None)
+        return answer._replace(gap_bound=max(answer.gap, 0.0))
 
     def initial_point(self, manifold: Manifold) -> Array:
         """Return the geometric mean of the bounds."""
@@ -101,7 +100,7 @@ class IntervalOracle:
         return IntervalSteps(self._on(frame.manifold))
 
     def _on(self, manifold: Manifold) -> Interval:
-        if not isinstance(manifold, POSITIVE):
+        if not is_a(manifold, *POSITIVE):
             raise ValueError(
                 "IntervalOracle needs a SymmetricPositiveDefinite or HermitianPositiveDefinite "
                 f"manifold, but the manifold is: {manifold}. Choose an oracle for that one."

@@ -14,6 +14,7 @@ from ...geometry.matrices import (
     diagonal,
     gram_eigh,
     gram_log,
+    hermitian,
     inner,
     log_slopes,
 )
@@ -36,12 +37,17 @@ class WhitenedInterval:
         self._lower_factor = frame.inverse @ interval.lower_factor
         self._root = frame.inverse @ interval.root
 
-    def rise(self, gradient: Array) -> Array:
+    def linear_point(self, gradient: Array) -> Array:
+        """The minimiser of the cost's linear model, as a point."""
+        rise = self._frame.factor @ self._rise(gradient)
+        return self._interval.clip(self._interval.lower + hermitian(rise @ adjoint(rise)))
+
+    def _rise(self, gradient: Array) -> Array:
         """The C for which L′ + CC* minimises tr(SW)."""
         return self._root @ _negative_basis(congruence(adjoint(self._root), gradient))
 
     def linear_vertex(self, gradient: Array) -> Spectrum:
-        return self._above_lower(self.rise(gradient))
+        return self._above_lower(self._rise(gradient))
 
     def sign_vertex(self, gradient: Array) -> Spectrum:
         """Weber and Sra's Theorem 4.1, with the Hermitian square root of U′ - L′."""
