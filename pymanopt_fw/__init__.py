@@ -13,6 +13,7 @@ from .optimizers.step_rules import (
 )
 from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
+from .oracles.check import OracleReport, check_oracle
 from .oracles.interval.oracle import IntervalOracle
 from .oracles.product import ProductOracle
 from .oracles.protocol import (
@@ -40,6 +41,7 @@ __all__ = [
     "IterationState",
     "LineSearch",
     "LinearOracle",
+    "OracleReport",
     "PolyakStep",
     "ProductOracle",
     "RotationOracle",
@@ -51,6 +53,7 @@ __all__ = [
     "SupportsProjection",
     "SupportsStart",
     "Vertex",
+    "check_oracle",
     "karcher_mean",
     "karcher_problem",
     "procrustes_problem",

@@ -23,6 +23,7 @@ from .geometry.matrices import (
     invert_lower,
     is_positive_definite,
     outer,
+    scaled_condition,
 )
 from .geometry.rotations import polish
 
@@ -52,6 +53,12 @@ def read_number(value: Any, name: str, *, least: float | None = None) -> float:
             return number
     wanted = "" if least == -np.inf else " above 0" if least is None else f" of at least {least:g}"
     raise ValueError(f"{name} must be a finite number{wanted}, but got {value!r}.")
+
+
+def read_count(value: Any, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+    return int(value)
 
 
 def read_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
@@ -162,7 +169,7 @@ def read_positive(array: Array, label: Callable[[int], str]) -> Factored:
         raise
     inverses = invert_lower(factors)
     with np.errstate(over="ignore", invalid="ignore"):
-        condition = np.einsum("mjk,mjk,mk->m", inverses, inverses.conj(), variances).real
+        condition = scaled_condition(matrices, inverses)
     refuse(
         ~(condition <= MAX_CONDITION),
         "is singular, or too near it to count as positive definite: its condition number, with "
@@ -267,7 +274,3 @@ def _wrong_shape(name: str, array: Array, manifold: Manifold) -> ValueError:
         f"{name} has shape {array.shape}, but the manifold's points have shape "
         f"{point_shape(manifold)} ({manifold}). Make the sizes agree."
     )
-
-
-def is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and int(value) > 0

@@ -14,7 +14,7 @@ from .optimizers.frank_wolfe import FrankWolfe
 from .optimizers.result import FrankWolfeResult, Status
 from .optimizers.run import Run
 from .optimizers.stopping import RelativeGap, Threshold
-from .oracles.interval.bounds import bound_violation, precedes
+from .oracles.interval.bounds import bound_violation, check_order, precedes
 from .oracles.interval.oracle import IntervalOracle
 from .problems.karcher import KarcherProblem
 from .problems.mean_problem import MeanProblem
@@ -91,59 +91,56 @@ def _mean(
 ) -> Array | FrankWolfeResult:
     tol = read_number(tol, "tol")
     bounded = lower is not None or upper is not None
+
+    def criterion(certify: Certifier, corrector: Corrector | None) -> Threshold:
+        if bounded:
+            return RelativeGap(certify, corrector, tol, problem._unit_cost)
+        return Threshold(lambda iterate: problem._residual(iterate.point), tol)
+
     with own_cores():
-        problem = kind(Stack(matrices, sample_weight), 1e-4 * tol if bounded else tol)
+        problem = kind(Stack(matrices, sample_weight), 1e-2 * tol if bounded else tol)
         manifold, enclosure = problem.manifold, problem._enclosure()
         low, high = (
             None if bound is None else fit_bound(read_bound(bound, name), manifold, name)
             for name, bound in (("lower", lower), ("upper", upper))
         )
-        start = problem._guess(*enclosure) if init is None else read_point(init, manifold, "init")
-        if init is not None and (cause := bound_violation(start, low, high)):
+        if low is not None and high is not None:
+            check_order(low, high)
+        point = problem._guess(*enclosure) if init is None else read_point(init, manifold, "init")
+        if init is not None and (cause := bound_violation(point, low, high)):
             raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
 
-        def criterion(certify: Certifier, corrector: Corrector | None) -> Threshold:
-            if bounded:
-                return RelativeGap(certify, corrector, tol, problem._unit_cost)
-            return Threshold(lambda iterate: problem._residual(iterate.point), tol)
-
-        # Frank-Wolfe needs two bounds. Where the user's is missing or far too loose, one of ours
-        # stands in, and is moved out if the answer comes near it.
+        # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
         for margin in (16.0, 1e3, 1e6, 1e12):
-            floor, ceiling = _stand_ins(enclosure, low, high, margin)
-            oracle = IntervalOracle(
-                low if floor is None else floor, high if ceiling is None else ceiling
-            )
+            floor, ceiling = _interval(enclosure, low, high, margin)
+            oracle = IntervalOracle(floor, ceiling)
             optimizer = FrankWolfe(
                 oracle, geometry=problem._convexity, verbosity=verbosity, max_time=np.inf
             )
-            start = oracle.project(manifold, start)
-            run = Run(optimizer, problem, start, criterion).solve()
-            start = run.iterate.point
-            if not bounded or not bound_violation(start, *_inside(floor, ceiling)):
+            run = Run(optimizer, problem, oracle.project(manifold, point), criterion).solve()
+            point = run.iterate.point
+            inside = None if floor is low else 2 * floor, None if ceiling is high else ceiling / 2
+            if not bounded or not bound_violation(point, *inside):
                 break
         else:
             run.status = Status.STALLED
 
         if run.status is not Status.CONVERGED:
-            error = (
-                f"its gap bound is {run.result().gap_bound:.3g}"
-                if bounded
-                else f"its residual is {problem._residual(start):.3g}"
-            )
+            name = "gap bound" if bounded else "residual"
+            error = run.result().gap_bound if bounded else problem._residual(point)
             warnings.warn(
-                f"The mean did not converge to tol={tol:g}: {error}. {run.reason} Raise tol, or "
-                "shrink ill-conditioned matrices.",
+                f"The mean did not converge to tol={tol:g}: its {name} is {error:.3g}. "
+                f"{run.reason} Raise tol, or shrink ill-conditioned matrices.",
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return run.result() if full_output else start
+        return run.result() if full_output else point
 
 
-def _stand_ins(
+def _interval(
     enclosure: tuple[Array, Array], low: Array | None, high: Array | None, margin: float
-) -> tuple[Array | None, Array | None]:
-    """Our own bounds, or ``None`` for a side on which the user's is the one to use."""
+) -> tuple[Array, Array]:
+    """The user's bounds, with stand-ins for those that are missing or far too loose."""
     floor, ceiling = enclosure
     if high is not None:
         floor = invert_positive(invert_positive(floor) + invert_positive(high))
@@ -151,10 +148,6 @@ def _stand_ins(
         ceiling = ceiling + low
     floor, ceiling = floor / margin, ceiling * margin
     return (
-        floor if low is None or precedes(low, floor) else None,
-        ceiling if high is None or precedes(ceiling, high) else None,
+        floor if low is None or precedes(low, floor) else low,
+        ceiling if high is None or precedes(ceiling, high) else high,
     )
-
-
-def _inside(floor: Array | None, ceiling: Array | None) -> tuple[Array | None, Array | None]:
-    return None if floor is None else 2 * floor, None if ceiling is None else ceiling / 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .matrices import inner
+from .matrices import EPS, inner
 
 Point = Any
 Vector = Any
@@ -49,6 +49,11 @@ class Frame:
     def unit(self) -> float:
         """The length of a move that changes the point's leading digit; zero at a flat origin."""
         return 1.0
+
+    @property
+    def resolution(self) -> float:
+        """About how far the point moves when its entries are rounded."""
+        return EPS * self.unit
 
     def relative_length(self, vector: Vector) -> float:
         """About the share by which this move changes the point."""

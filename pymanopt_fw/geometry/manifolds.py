@@ -113,6 +113,10 @@ class ProductFrame(Frame):
         rows = zip(self._factors, *arguments, strict=True)
         return [getattr(factor, method)(*rest) for factor, *rest in rows]
 
+    @property
+    def resolution(self) -> float:
+        return sum(factor.resolution for factor in self._factors)
+
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return self.join(self._each("coordinates", tangent_vector))
 

@@ -88,6 +88,12 @@ def invert_positive(a: Array) -> Array:
     return hermitian(adjoint(inverse) @ inverse)
 
 
+def scaled_condition(a: Array, inverse_factor: Array) -> Array:
+    """The trace of the inverse of a's correlation matrix, given its inverse Cholesky factor."""
+    squares = np.einsum("...jk,...jk->...k", inverse_factor, inverse_factor.conj()).real
+    return (squares * diagonal(a)).sum(axis=-1)
+
+
 def gram_eigh(factor: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors of ``factor factor*``, in no set order.
 
@@ -97,19 +103,33 @@ def gram_eigh(factor: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(factor @ adjoint(factor))
     if (values[..., 0] > 1e-4 * values[..., -1]).all():
         return values, vectors
-    vectors, singular, _ = np.linalg.svd(factor, full_matrices=False)
+    vectors, singular, _ = svd(factor)
     return singular**2, vectors
 
 
-def graded_svd(a: Array) -> tuple[Array, Array, Array]:
-    """An SVD that keeps the small singular values of matrices whose rows fall in size."""
-    left, singular, right = np.linalg.svd(a)
-    # Past n = 25, NumPy's driver divides and conquers, which is accurate only beside the largest.
-    if a.shape[-1] > 25:
-        for index in map(tuple, np.argwhere(singular[..., -1] < 1e-5 * singular[..., 0])):
-            left[index], singular[index], right[index] = scipy.linalg.svd(
-                a[index], lapack_driver="gesvd"
-            )
+def svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
+    """The thin SVD, by QR iteration wherever NumPy's divide and conquer will not do.
+
+    That can fail to converge on clusters. It is also accurate only beside the largest singular
+    value, which loses the small ones of a ``graded`` matrix, whose rows fall in size.
+    """
+    try:
+        left, singular, right = np.linalg.svd(a, full_matrices=False)
+        # Up to n = 25, NumPy's driver is QR iteration itself.
+        if not (
+            graded and a.shape[-1] > 25 and (singular[..., -1] < 1e-5 * singular[..., 0]).any()
+        ):
+            return left, singular, right
+    except np.linalg.LinAlgError:
+        if not np.isfinite(a).all():
+            raise
+    each = [
+        scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        for matrix in a.reshape(-1, *a.shape[-2:])
+    ]
+    left, singular, right = (
+        np.reshape(part, a.shape[:-2] + part[0].shape) for part in zip(*each, strict=True)
+    )
     return left, singular, right
 
 

@@ -5,6 +5,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
 from .matrices import (
+    EPS,
     Array,
     adjoint,
     compose,
@@ -13,6 +14,7 @@ from .matrices import (
     gram_log,
     hermitian,
     invert_lower,
+    scaled_condition,
 )
 
 
@@ -29,6 +31,10 @@ class PositiveFrame(ArrayFrame):
         super().__init__(manifold, point)
         self.factor: Array = np.linalg.cholesky(point)
         self.inverse: Array = invert_lower(self.factor)
+
+    @property
+    def resolution(self) -> float:
+        return EPS * float(scaled_condition(self.point, self.inverse).sum())
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return congruence(self.inverse, tangent_vector)

@@ -27,7 +27,8 @@ class FrankWolfe(Optimizer):
     Args:
         oracle: The set, such as ``IntervalOracle(lower, upper)``, or your own function.
         step_size: The rule for Frank-Wolfe steps: ``Adaptive()`` by default, ``Diminishing()``,
-            ``ShortStep(...)``, ``PolyakStep(...)``, ``LineSearch()`` or a function of a ``Segment``.
+            ``ShortStep(...)``, ``PolyakStep(...)``, ``LineSearch()``, or a function of a
+            ``Segment``.
         corrective: Try a Newton, quasi-Newton or projected step first, if the oracle can project.
             ``False`` gives plain Frank-Wolfe.
         geometry: ``"geodesic"``, or ``"euclidean"`` to step along chords. ``gap_bound`` bounds

@@ -159,8 +159,10 @@ class Run:
         callback = self._settings.callback
         if not (self._report.wants_rows or callback):
             return False
-        entries = self._describe() | {"iteration": self.iterations}
-        entries["step_kind"] = self._last.kind if self._last else "start"
+        entries = self._describe()
+        entries.update(
+            iteration=self.iterations, step_kind=self._last.kind if self._last else "start"
+        )
         self._report.row(**entries)
         try:
             if callback:
@@ -184,7 +186,8 @@ class Run:
     @property
     def reason(self) -> str:
         seconds = time.time() - self._began
-        text = f"Terminated - {self.status.value} after {self.iterations} iterations, {seconds:.2f} seconds."
+        when = f"after {self.iterations} iterations, {seconds:.2f} seconds"
+        text = f"Terminated - {self.status.value} {when}."
         if self.status is not Status.STALLED:
             return text
         gap, bound = self._certify(self.iterate)[2:]

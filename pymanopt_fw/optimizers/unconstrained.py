@@ -7,7 +7,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
-from ..inputs import is_count, read_point
+from ..inputs import read_count, read_point
 from ..oracles.projected import SpectralLength
 from .iterates import Iterate, Move, Objective, Step
 from .line_search import Backtracking
@@ -105,9 +105,7 @@ class LBFGS(_Descent):
 
     def __init__(self, *, memory: int = 30, **options: Any) -> None:
         super().__init__(**options)
-        if not is_count(memory):
-            raise ValueError(f"memory must be a whole number of at least 1, but got {memory!r}.")
-        self._memory = int(memory)
+        self._memory = read_count(memory, "memory")
 
     def _model(self) -> _Model:
         return QuasiNewton(self._memory)

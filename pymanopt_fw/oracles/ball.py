@@ -8,8 +8,7 @@ from scipy.optimize import brentq
 
 from ..geometry.frame import Curve, Frame
 from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a, point_shape
-from ..geometry.matrices import EPS, Array, diagonal
-from ..geometry.positive import PositiveFrame
+from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
 from .projected import Face, GeodesicSteps
 from .protocol import Answer, FrameOracle
@@ -108,13 +107,10 @@ class _Ball:
             )
         self.center = frame_at(manifold, read_point(center, manifold, "center"))
         self.radius = radius
-        rounding = self.center.unit
-        if isinstance(self.center, PositiveFrame):
-            variances = diagonal(self.center.point)[..., None, :]
-            rounding = float((np.abs(self.center.inverse) ** 2 * variances).sum())
-            rounding *= np.exp(min(radius, 18.0))
-        #: How much rounding a point's entries can change its distance.
-        self.slack = EPS * (64 * radius + 16 * rounding)
+        # How much rounding its entries can change a point's distance. Away from the centre, a
+        # positive definite matrix can be worse conditioned than the centre is.
+        growth = np.exp(min(radius, 18.0)) if is_a(manifold, *POSITIVE) else 1.0
+        self.slack = 64 * EPS * radius + 16 * growth * self.center.resolution
 
     def distance(self, point: Array) -> float:
         try:

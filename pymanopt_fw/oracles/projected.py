@@ -22,7 +22,7 @@ class ProjectedSteps:
 
     @property
     def rescaled(self) -> bool:
-        """Whether these steps have found a metric that suits the cost better than the manifold's."""
+        """Whether a metric has been found that suits the cost better than the manifold's."""
         return False
 
     def face(self, frame: Frame, gradient: Vector) -> Face | None:

@@ -75,6 +75,10 @@ class SupportsChords(Protocol):
         """
 
 
+class BadVertexError(ValueError):
+    """An oracle returned something that is not a point of the manifold."""
+
+
 class Answer(NamedTuple):
     """A vertex in the coordinates of a frame, with its gap."""
 
@@ -145,7 +149,7 @@ def ask(oracle: LinearOracle, frame: Frame, gradient: Vector) -> Answer:
     if isinstance(oracle, FrameOracle) and type(oracle).__call__ is FrameOracle.__call__:
         return oracle._answer(frame, gradient)
     vertex = oracle(frame.manifold, frame.point, frame.tangent(gradient))
-    return _read(vertex, frame, gradient, chord=False)
+    return read_vertex(vertex, frame, gradient, chord=False)
 
 
 def ask_linear(oracle: LinearOracle, frame: Frame, gradient: Vector) -> Answer | None:
@@ -156,7 +160,7 @@ def ask_linear(oracle: LinearOracle, frame: Frame, gradient: Vector) -> Answer |
     vertex = method(frame.manifold, frame.point, frame.tangent(gradient))
     if vertex is None and method is not oracle:
         return None
-    return _read(vertex, frame, gradient, chord=True)
+    return read_vertex(vertex, frame, gradient, chord=True)
 
 
 def violation(oracle: LinearOracle | None, manifold: Manifold, point: Point) -> str | None:
@@ -179,16 +183,19 @@ def feasible_start(oracle: LinearOracle, manifold: Manifold, initial_point: Any 
     frame = frame_at(manifold, some_point(manifold))
     gradient = frame.tangent(frame.random_vector(np.random.default_rng(0)))
     vertex = oracle(manifold, frame.point, gradient)
-    return read_point(getattr(vertex, "point", vertex), manifold, "The oracle's vertex")
+    try:
+        return read_point(getattr(vertex, "point", vertex), manifold, "The oracle's vertex")
+    except ValueError as error:
+        raise BadVertexError(str(error)) from None
 
 
-def _read(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer:
+def read_vertex(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer:
     if not isinstance(vertex, Vertex):
         vertex = Vertex(vertex)
     point = vertex.point
     if isinstance(frame.point, np.ndarray):
         if np.shape(point) != frame.point.shape or point is None:
-            raise ValueError(
+            raise BadVertexError(
                 f"The oracle returned a {type(point).__name__} of shape {np.shape(point)}. It "
                 f"must return a feasible point of shape {frame.point.shape}, or a Vertex."
             )
@@ -201,7 +208,7 @@ def _read(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer
         try:
             direction = frame.difference(point) if chord else frame.log(point)
         except np.linalg.LinAlgError as error:
-            raise ValueError(
+            raise BadVertexError(
                 "The oracle returned a point off the manifold. It must return a feasible one."
             ) from error
     bound = None if vertex.gap_bound is None else float(vertex.gap_bound)

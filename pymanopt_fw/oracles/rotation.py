@@ -5,7 +5,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Frame
 from ..geometry.manifolds import ROTATIONS, is_a, some_point
-from ..geometry.matrices import EPS, Array
+from ..geometry.matrices import EPS, Array, svd
 from ..geometry.rotations import skew
 from .projected import GeodesicSteps
 from .protocol import Answer, FrameOracle
@@ -24,7 +24,7 @@ class RotationOracle(FrameOracle):
 
     def _answer(self, frame: Frame, gradient: Array) -> Answer:
         self._on(frame.manifold)
-        left, singular, right = np.linalg.svd(skew(gradient))
+        left, singular, right = svd(skew(gradient))
         turning = singular > 8 * EPS * gradient.shape[-1] * singular[..., :1]
         direction = -np.pi * skew((left * turning[..., None, :]) @ right)
         return Answer.of(frame, gradient, frame.geodesic(direction)(1.0), direction, None)

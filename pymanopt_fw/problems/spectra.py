@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..geometry.matrices import EPS, Array, adjoint, diagonal, graded_svd, norm, outer
+from ..geometry.matrices import EPS, Array, adjoint, diagonal, norm, outer, svd
 from .stack import Chunk, Sums
 
 #: From eigenvalues of shape (m, n), a value for each pair of them, of shape (m, n, n).
@@ -77,7 +77,7 @@ class Spectra:
         scaled = remainder / outer(np.sqrt(self.values))
         squares = np.einsum("mjk,mjk->m", scaled, scaled.conj()).real
         if (poor := ~(squares <= accuracy)).any():
-            vectors, singular, _ = graded_svd(factors[poor])
+            vectors, singular, _ = svd(factors[poor], graded=True)
             self.vectors[poor], self.values[poor] = vectors[..., ::-1], singular[:, ::-1] ** 2
             remainder[poor], squares[poor] = 0, 0
         if self.weights @ np.sqrt(squares) > accuracy * self.weights.sum():

@@ -43,7 +43,9 @@ class Stack:
 
     def __init__(self, matrices: ArrayLike, sample_weight: ArrayLike | None) -> None:
         self._lazy = type(matrices).__module__.startswith("dask.")
-        self._source: Any = matrices if self._lazy else read_array(matrices, "matrices")
+        self._source: Any = matrices
+        if not self._lazy:
+            self._source = read_array(matrices, "matrices")
         check_stack_shape(self._source.shape)
         count, self.size, _ = self._source.shape
         self.is_complex = self._source.dtype.kind == "c"

@@ -15,12 +15,12 @@ from ..geometry.matrices import (
     Array,
     adjoint,
     congruence,
-    graded_svd,
     hermitian,
     invert_lower,
     norm,
     outer,
     outer_sum,
+    svd,
 )
 from .mean_problem import Evaluation, MeanProblem
 from .spectra import Congruence, Spectra
@@ -99,7 +99,7 @@ def _principal_factor(point: Array) -> tuple[Array, Array]:
     # Large channels first, so that the SVD resolves the small ones.
     order = np.argsort(-point.diagonal().real)
     factor = np.linalg.cholesky(point[np.ix_(order, order)])
-    turn, back = graded_svd(factor)[2], np.argsort(order)
+    turn, back = svd(factor, graded=True)[2], np.argsort(order)
     return (factor @ adjoint(turn))[back], (turn @ invert_lower(factor))[:, back]
 
 

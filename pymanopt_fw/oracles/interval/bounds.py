@@ -86,3 +86,20 @@ def bound_violation(point: Array, lower: Array | None, upper: Array | None) -> s
     if upper is not None and not precedes(point, upper):
         return f"it is above the upper bound {excess(point, upper)}"
     return None
+
+
+def check_order(lower: Array, upper: Array) -> None:
+    """Check that bounds from ``read_bound`` enclose something."""
+    sizes = {bound.shape[-1] for bound in (lower, upper) if bound.ndim}
+    if len(sizes) > 1 or (lower.ndim == upper.ndim and lower.shape != upper.shape):
+        raise ValueError(
+            f"lower has shape {lower.shape}, but upper has shape {upper.shape}. "
+            "Make the sizes agree."
+        )
+    identity = np.eye(max(sizes, default=1))
+    lower, upper = (bound if bound.ndim else bound * identity for bound in (lower, upper))
+    if not precedes(lower, upper):
+        raise ValueError(
+            f"lower is not below upper, so the interval is empty: it exceeds upper "
+            f"{excess(lower, upper)}. Make upper - lower positive semidefinite."
+        )

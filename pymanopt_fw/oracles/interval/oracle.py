@@ -10,7 +10,7 @@ from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame, geometric_mean
 from ...inputs import fit_bound, read_bound, read_choice, read_number
 from ..protocol import Answer, FrameOracle
-from .bounds import Interval, excess, precedes
+from .bounds import Interval, check_order
 from .steps import IntervalSteps
 from .vertices import WhitenedInterval, best_on_chord
 
@@ -42,7 +42,7 @@ class IntervalOracle(FrameOracle):
     ) -> None:
         self._lower = read_bound(lower, "lower")
         self._upper = read_bound(upper, "upper")
-        _check_order(self._lower, self._upper)
+        check_order(self._lower, self._upper)
         self._method = read_choice(method, "method", ("linearized", "sign"))
         self._accuracy = None if accuracy is None else read_number(accuracy, "accuracy")
         if accuracy is not None and method == "sign":
@@ -111,19 +111,3 @@ class IntervalOracle(FrameOracle):
                 fit_bound(self._lower, manifold, "lower"), fit_bound(self._upper, manifold, "upper")
             )
         return self._fitted[key]
-
-
-def _check_order(lower: Array, upper: Array) -> None:
-    sizes = {bound.shape[-1] for bound in (lower, upper) if bound.ndim}
-    if len(sizes) > 1 or (lower.ndim == upper.ndim and lower.shape != upper.shape):
-        raise ValueError(
-            f"lower has shape {lower.shape}, but upper has shape {upper.shape}. "
-            "Make the sizes agree."
-        )
-    identity = np.eye(max(sizes, default=1))
-    lower, upper = (bound if bound.ndim else bound * identity for bound in (lower, upper))
-    if not precedes(lower, upper):
-        raise ValueError(
-            f"lower is not below upper, so the interval is empty: it exceeds upper "
-            f"{excess(lower, upper)}. Make upper - lower positive semidefinite."
-        )

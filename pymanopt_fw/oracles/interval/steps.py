@@ -15,6 +15,7 @@ from ...geometry.matrices import (
     inner,
     norm,
     outer,
+    svd,
 )
 from ...geometry.positive import PositiveFrame
 from ..projected import ProjectedSteps, SpectralLength, ending_at
@@ -28,7 +29,7 @@ _POWERS = (0.0, 0.5, 1.0)
 _REACH = 100.0
 #: Thinner directions are stretched to this width, or the projection would not converge.
 _THIN = 1e-3
-#: At first a projection ends once its error is at most about this share of the step, or after so many rounds.
+#: A projection ends once its error is about this share of the step, or after so many rounds.
 _INEXACTNESS = 0.2
 _MAX_ROUNDS = 500
 
@@ -55,7 +56,7 @@ class IntervalSteps(ProjectedSteps):
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         assert isinstance(frame, PositiveFrame)
-        _, singular, self._axes = np.linalg.svd(frame.factor)
+        _, singular, self._axes = svd(frame.factor)
         self._reference = self._reference or float(singular.max())
         self._scales = singular / self._reference
         if self._uphill is not None:
