@@ -75,7 +75,9 @@ class Frame:
 
     def difference(self, point: Point) -> Vector:
         """The direction of the chord to ``point``; where there are no chords, its tangent part."""
-        return self.coordinates(point - self.point)
+        if self.has_chords:
+            return self.coordinates(point - self.point)
+        return self.manifold.projection(self.point, point - self.point)
 
     def carry(self, origin: "Frame", vector: Vector) -> Vector:
         """Transport a vector from a nearby frame to this one."""
@@ -149,9 +151,6 @@ class SphereFrame(ArrayFrame):
         if cosine < 0 and sine < 1e-12:  # at the antipode any direction will do
             return np.pi * _normalized(self.random_vector(np.random.default_rng(0)))
         return across * (np.arctan2(sine, cosine) / sine) if sine else across
-
-    def difference(self, point: Point) -> Vector:
-        return self.manifold.projection(self.point, point - self.point)
 
     def carry(self, origin: Frame, vector: Vector) -> Vector:
         return self.manifold.projection(self.point, vector)

@@ -30,9 +30,6 @@ class RotationFrame(ArrayFrame):
         n = turn.shape[-1]
         return np.reshape([_schur_log(each) for each in turn.reshape(-1, n, n)], turn.shape)
 
-    def difference(self, point: Point) -> Vector:
-        return skew(self.point.mT @ (point - self.point))
-
 
 def skew(a: Array) -> Array:
     return 0.5 * (a - a.mT)

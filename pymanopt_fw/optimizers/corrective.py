@@ -21,7 +21,7 @@ class Corrector:
         self._projected = projected
         self._problem = start.objective.problem
         self._newton = hasattr(self._problem, "_newton_step")
-        self._model = QuasiNewton(memory=30)
+        self._model = QuasiNewton()
         self._can_test = getattr(oracle, "_tests_membership", hasattr(oracle, "violation"))
         self._iterate = start
         self._face: Face | None = None

@@ -7,8 +7,8 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
+from ..geometry.secants import SpectralLength
 from ..inputs import read_count, read_point
-from ..oracles.projected import SpectralLength
 from .iterates import Iterate, Move, Objective, Step
 from .line_search import Backtracking
 from .quasi_newton import QuasiNewton, descent

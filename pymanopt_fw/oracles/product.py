@@ -7,7 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.manifolds import joint_curve, some_point
-from .projected import Face, GeodesicSteps, ProjectedSteps, projected_steps
+from .projected import Face, FreeSteps, ProjectedSteps, projected_steps
 from .protocol import (
     Answer,
     FrameOracle,
@@ -72,7 +72,7 @@ class ProductOracle(FrameOracle):
 
     def _projected_steps(self, frame: Frame) -> ProjectedSteps | None:
         parts = [
-            GeodesicSteps(None) if oracle is None else projected_steps(oracle, factor)
+            FreeSteps() if oracle is None else projected_steps(oracle, factor)
             for oracle, factor in zip(self._oracles, frame.factors, strict=True)
         ]
         able = [part for part in parts if part is not None]

@@ -1,11 +1,14 @@
 """Projected gradient steps with Barzilai-Borwein lengths, for any set that can project."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.secants import InverseHessian, SpectralLength
 from .protocol import LinearOracle
+
+#: The longest step on a curved manifold: short of where a sphere's geodesics turn back.
+_LONGEST = 1.5
 
 
 class Face(NamedTuple):
@@ -38,67 +41,64 @@ class ProjectedSteps:
         raise NotImplementedError
 
 
-class SpectralLength:
-    """Step lengths from secants: the ABBmin rule of Frassoldati, Zanni and Zanghirati (2008)."""
-
-    def __init__(self) -> None:
-        self.value: float | None = None
-        self._short: deque[float] = deque(maxlen=4)
-
-    def update(self, ss: float, sy: float, yy: float) -> None:
-        """Learn from the inner products of a step s and the change of gradient y."""
-        if not ss > 0:
-            return
-        if not yy > 0:
-            self.value = self.value and 4 * self.value
-        elif sy <= 0:  # no curvature holds the step back
-            self.value = max((ss / yy) ** 0.5, 2 * (self.value or 0))
-        else:
-            self._short.append(sy / yy)
-            self.value = ss / sy if self._short[-1] > 0.5 * ss / sy else min(self._short)
-
-    def at(self, gradient_norm: float, first: float, longest: float) -> float:
-        """The factor on the gradient, given how long a first step and any step may be."""
-        if not gradient_norm:
-            return 0.0
-        self.value = min(self.value or first / gradient_norm, longest / gradient_norm)
-        return self.value
-
-
 class GeodesicSteps(ProjectedSteps):
     """Step along the geodesic against the gradient, then project."""
 
-    def __init__(self, project: Callable[[Point], Point] | None, longest: float = 1.5) -> None:
+    def __init__(self, project: Callable[[Point], Point], longest: float = _LONGEST) -> None:
         self._project = project
-        self._longest = longest  # by default, short of where a sphere's geodesics turn back
+        self._longest = longest
         self._length = SpectralLength()
         self._last: tuple[Frame, Vector] | None = None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
             origin, previous = self._last
+            step, back = origin.log(frame.point), frame.log(origin.point)
             change = gradient - frame.carry(origin, previous)
-            try:
-                step, back = origin.log(frame.point), frame.log(origin.point)
-            except NotImplementedError:
-                step = origin.manifold.projection(origin.point, frame.point - origin.point)
-                back = -frame.carry(origin, step)
-            ss = origin.inner(step, step)
+            # Slopes along the geodesic need no transport, whose error a large gradient magnifies.
             sy = -frame.inner(gradient, back) - origin.inner(previous, step)
-            yy = frame.inner(change, change)
-            self._length.update(ss, sy, max(yy, sy * (sy / ss)) if ss else yy)
+            if ss := origin.inner(step, step):
+                self._length.update(ss, sy, max(frame.inner(change, change), sy * (sy / ss)))
         self._last = frame, gradient
 
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
-        longest = float("inf") if frame.has_units else self._longest
-        direction = -self._length.at(frame.norm(gradient), frame.unit or 1.0, longest) * gradient
-        if self._project is None:
-            return direction, frame.retraction(direction)
-        end = self._project(frame.geodesic(direction)(1.0))
+        downhill = _downhill(self._length, frame, gradient, self._longest)
+        end = self._project(frame.geodesic(downhill)(1.0))
         direction = frame.log(end)
         return direction, ending_at(end, frame.geodesic(direction))
+
+
+class FreeSteps(ProjectedSteps):
+    """Where nothing constrains the point, steps can be quasi-Newton ones."""
+
+    def __init__(self) -> None:
+        self._length = SpectralLength()
+        self._model = InverseHessian()
+        self._last: tuple[Frame, Vector] | None = None
+
+    def observe(self, frame: Frame, gradient: Vector) -> None:
+        if self._last is not None:
+            origin, previous = self._last
+            s, y = -frame.difference(origin.point), gradient - frame.carry(origin, previous)
+            self._length.update(frame.inner(s, s), frame.inner(s, y), frame.inner(y, y))
+            self._model.update(frame, s, y, lambda vector: frame.carry(origin, vector))
+        self._last = frame, gradient
+
+    def propose(self) -> tuple[Vector, Curve]:
+        assert self._last is not None
+        frame, gradient = self._last
+        direction = _downhill(self._length, frame, gradient, _LONGEST)
+        if self._model:
+            direction = -self._model.solve(frame, gradient)
+            direction = direction * (1 / max(1.0, frame.relative_length(direction) / _LONGEST))
+        return direction, frame.retraction(direction)
+
+
+def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:
+    longest = float("inf") if frame.has_units else longest
+    return -length.at(frame.norm(gradient), frame.unit or 1.0, longest) * gradient
 
 
 def ending_at(end: Point, curve: Curve) -> Curve:

@@ -7,7 +7,7 @@ from ..geometry.frame import Frame
 from ..geometry.manifolds import ROTATIONS, is_a, some_point
 from ..geometry.matrices import EPS, Array, svd
 from ..geometry.rotations import skew
-from .projected import GeodesicSteps
+from .projected import FreeSteps
 from .protocol import Answer, FrameOracle
 
 
@@ -45,8 +45,8 @@ class RotationOracle(FrameOracle):
         """Every rotation is its own projection."""
         return point
 
-    def _projected_steps(self, frame: Frame) -> GeodesicSteps:
-        return GeodesicSteps(None)
+    def _projected_steps(self, frame: Frame) -> FreeSteps:
+        return FreeSteps()
 
     def _on(self, manifold: Manifold) -> None:
         if not is_a(manifold, ROTATIONS):

@@ -18,7 +18,8 @@ from ...geometry.matrices import (
     svd,
 )
 from ...geometry.positive import PositiveFrame
-from ..projected import ProjectedSteps, SpectralLength, ending_at
+from ...geometry.secants import SpectralLength
+from ..projected import ProjectedSteps, ending_at
 from .bounds import Interval
 from .vertices import WhitenedInterval
 

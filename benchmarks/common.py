@@ -1,0 +1,69 @@
+"""Generated inputs, timing, and residuals that owe nothing to the library."""
+
+import os
+import platform
+import time
+
+import numpy as np
+import scipy
+
+
+def uniform_family(count: int, n: int, rng) -> np.ndarray:
+    """Weber and Sra's "well-conditioned" family: BBᵀ, with B uniform on [0, 1]."""
+    factors = rng.random((count, n, n))
+    return factors @ factors.mT
+
+
+def deficient_family(count: int, n: int, rng) -> np.ndarray:
+    """Their ill-conditioned family: δI + BBᵀ. They give no δ or rank; ours are 1e-3 and n / 2."""
+    factors = rng.random((count, n, n // 2))
+    return 1e-3 * np.eye(n) + factors @ factors.mT
+
+
+def sample_covariances(count: int, n: int, rng) -> np.ndarray:
+    """Each from 2n draws of a standard Gaussian."""
+    trials = rng.standard_normal((count, n, 2 * n))
+    return trials @ trials.mT / (2 * n)
+
+
+def conditioned(n: int, condition: float, rng) -> np.ndarray:
+    """A random matrix whose eigenvalues fall geometrically from 1."""
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    matrix = (basis * np.geomspace(1, 1 / condition, n)) @ basis.T
+    return (matrix + matrix.T) / 2
+
+
+def karcher_residual(matrices, mean) -> float:
+    """‖mean of log(X^-½ Aᵢ X^-½)‖, from singular values so that nothing is squared."""
+    whitened = np.linalg.solve(np.linalg.cholesky(mean), np.linalg.cholesky(matrices))
+    left, singular, _ = np.linalg.svd(whitened)
+    logs = (left * 2 * np.log(singular)[:, None, :]) @ left.conj().mT
+    return float(np.linalg.norm(logs.mean(axis=0)))
+
+
+def wasserstein_residual(matrices, mean) -> float:
+    """‖I - mean of Aᵢ # X⁻¹‖, from the polar factors of F*Lᵢ, where X = FF* and Aᵢ = LᵢLᵢ*."""
+    factor, factors = np.linalg.cholesky(mean), np.linalg.cholesky(matrices)
+    left, _, right = np.linalg.svd(factor.conj().T @ factors)
+    maps = np.linalg.solve(factor.conj().T, (left @ right @ factors.conj().mT).mean(axis=0))
+    return float(np.linalg.norm(np.eye(len(mean)) - maps))
+
+
+def race(contenders: dict, rounds: int) -> dict:
+    """Median seconds and the answer of each contender. They take turns, so drift hits all alike."""
+    times, answers = {name: [] for name in contenders}, {}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            time.sleep(0.1)  # the last contender's BLAS threads spin for a while
+            deadline = time.perf_counter() + 0.15
+            while (began := time.perf_counter()) < deadline:
+                answers[name] = function()
+                times[name].append(time.perf_counter() - began)
+    return {name: (float(np.median(times[name])), answers[name]) for name in contenders}
+
+
+def describe_machine() -> None:
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}\n"
+    )

@@ -1,0 +1,57 @@
+"""Two iterations made for the Karcher mean alone, which Weber and Sra compare with.
+
+They run on ``karcher_problem``'s own decomposition, so that every solver pays the same for one.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from pymanopt_fw.geometry.matrices import compose, congruence, invert_positive
+from pymanopt_fw.geometry.positive import geometric_mean
+from pymanopt_fw.problems.spectra import Spectra
+
+
+class _Iteration:
+    """X ← F W F*, where X = FF* and W comes from the logarithms ℓᵢ of F⁻¹AᵢF⁻*."""
+
+    def __init__(self, max_iterations: int, min_gradient_norm: float = 1e-11, verbosity: int = 0):
+        self._max_iterations = max_iterations
+        self._min_gradient_norm = min_gradient_norm
+
+    def run(self, problem, *, initial_point):
+        point, iterations, gradients = initial_point, 0, 0
+        while iterations < self._max_iterations:
+            at = problem._at(point)
+            gradients += 1
+            if np.linalg.norm(at.gradient) < self._min_gradient_norm:
+                break
+            sums = problem._stack.reduce(
+                lambda chunk, at=at: self._sums(Spectra.of(at.request, chunk))
+            )
+            point = congruence(at.factor, self._update(at.residual, *sums))
+            iterations += 1
+        return SimpleNamespace(point=point, iterations=iterations, gradient_evaluations=gradients)
+
+
+class Richardson(_Iteration):
+    """Bini and Iannazzo's: W = I + θ Σ wᵢℓᵢ, with θ from the condition numbers cᵢ of exp ℓᵢ."""
+
+    def _sums(self, spectra):
+        # log(c) (c + 1) / (c - 1) is 2h / tanh h, with h half of log c.
+        half = np.maximum(np.ptp(np.log(spectra.values), axis=1) / 2, 1e-10)
+        return (spectra.weights @ (2 * half / np.tanh(half)),)
+
+    def _update(self, logs, spread):
+        return np.eye(len(logs)) + 2 / spread * logs
+
+
+class MajorizationMinimization(_Iteration):
+    """Zhang's: W = B₋⁻¹ # B₊, with B± = Σ wᵢ((ℓᵢ² + I)^½ ± ℓᵢ)."""
+
+    def _sums(self, spectra):
+        roots = np.hypot(np.log(spectra.values), 1) * spectra.weights[:, None]
+        return (compose(roots, spectra.vectors).sum(axis=0),)
+
+    def _update(self, logs, roots):
+        return geometric_mean(invert_positive(roots - logs), roots + logs)
