@@ -49,8 +49,8 @@ def main() -> None:
             (seconds, result), (peer_seconds, optimum) = timed[ours], timed[conic]
             print(
                 f"| {n} | {condition} | {result.gradient_evaluations} | {result.gap_bound:.0e} | "
-                f"{1000 * seconds:.0f} | {1000 * peer_seconds:.0f} | {result.cost - optimum:+.0e} | "
-                f"{peer_seconds / seconds:.1f}x |",
+                f"{1000 * seconds:.0f} | {1000 * peer_seconds:.0f} | "
+                f"{result.cost - optimum:+.0e} | {peer_seconds / seconds:.1f}x |",
                 flush=True,
             )
 

@@ -98,7 +98,8 @@ def _mean(
         return Threshold(lambda iterate: problem._residual(iterate.point), tol)
 
     with own_cores():
-        problem = kind(Stack(matrices, sample_weight), 1e-2 * tol if bounded else tol)
+        stack = Stack(matrices, sample_weight)
+        problem = kind(stack, 1e-2 * tol if bounded else tol)
         manifold, enclosure = problem.manifold, problem._enclosure()
         low, high = (
             None if bound is None else fit_bound(read_bound(bound, name), manifold, name)
@@ -106,8 +107,9 @@ def _mean(
         )
         if low is not None and high is not None:
             check_order(low, high)
-        point = problem._guess(*enclosure) if init is None else read_point(init, manifold, "init")
-        if init is not None and (cause := bound_violation(point, low, high)):
+        if init is None:  # a lone matrix is its own mean, to the last bit
+            point = enclosure[1] if stack.count == 1 else problem._guess(*enclosure)
+        elif cause := bound_violation(point := read_point(init, manifold, "init"), low, high):
             raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
 
         # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.

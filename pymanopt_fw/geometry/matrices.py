@@ -19,6 +19,21 @@ def hermitian(a: Array) -> Array:
     return 0.5 * (a + adjoint(a))
 
 
+def gram(factors: Array) -> Array:
+    """Return ``factors factors*``. On a stack, the copy gets NumPy to use its faster kernel."""
+    return factors @ np.ascontiguousarray(adjoint(factors))
+
+
+def gram_sum(weights: Array, factors: Array) -> Array:
+    """Return Σ weightsᵢ factorsᵢ* factorsᵢ, as one large product."""
+    rows = (factors * np.sqrt(weights)[:, None, None]).reshape(-1, factors.shape[-1])
+    return adjoint(rows) @ rows
+
+
+def squared_norms(stack: Array) -> Array:
+    return np.einsum("mjk,mjk->m", stack, stack.conj()).real
+
+
 def congruence(factor: Array, a: Array) -> Array:
     """Return ``factor a factor*``, exactly Hermitian."""
     return hermitian(factor @ a @ adjoint(factor))
@@ -94,14 +109,14 @@ def scaled_condition(a: Array, inverse_factor: Array) -> Array:
     return (squares * diagonal(a)).sum(axis=-1)
 
 
-def gram_eigh(factor: Array) -> tuple[Array, Array]:
+def gram_eigh(factor: Array, condition: float = 1e4) -> tuple[Array, Array]:
     """Eigenvalues and vectors of ``factor factor*``, in no set order.
 
-    Forming the product squares the condition number. Where that would cost the small
-    eigenvalues their digits, they come from the factor's singular values.
+    Forming the product squares the condition number. Past ``condition``, that would cost the small
+    eigenvalues their digits, so they come from the factor's singular values.
     """
     values, vectors = np.linalg.eigh(factor @ adjoint(factor))
-    if (values[..., 0] > 1e-4 * values[..., -1]).all():
+    if (condition * values[..., 0] > values[..., -1]).all():
         return values, vectors
     vectors, singular, _ = svd(factor)
     return singular**2, vectors

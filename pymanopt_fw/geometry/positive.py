@@ -14,6 +14,7 @@ from .matrices import (
     gram_log,
     hermitian,
     invert_lower,
+    norm,
     scaled_condition,
 )
 
@@ -30,7 +31,14 @@ class PositiveFrame(ArrayFrame):
     def __init__(self, manifold: Manifold, point: Point) -> None:
         super().__init__(manifold, point)
         self.factor: Array = np.linalg.cholesky(point)
-        self.inverse: Array = invert_lower(self.factor)
+        self._inverse: Array | None = None
+
+    @property
+    def inverse(self) -> Array:
+        """F⁻¹, which a Newton step may never need."""
+        if self._inverse is None:
+            self._inverse = invert_lower(self.factor)
+        return self._inverse
 
     @property
     def resolution(self) -> float:
@@ -47,7 +55,27 @@ class PositiveFrame(ArrayFrame):
         return congruence(adjoint(self.factor), gradient)
 
     def geodesic(self, direction: Vector) -> Curve:
-        return positive_geodesic(self.point, self.factor, direction)
+        values, vectors = np.linalg.eigh(direction)
+        basis = self.factor @ vectors
+
+        def at(t: float) -> Point:
+            with np.errstate(over="ignore", invalid="ignore"):
+                if t * np.abs(values).max() < 1:  # adding to the point keeps a short step exact
+                    return self.point + hermitian(compose(np.expm1(t * values), basis))
+                return hermitian(compose(np.exp(t * values), basis))
+
+        return at
+
+    def retraction(self, direction: Vector) -> Curve:
+        if norm(direction) > 0.03:
+            return self.geodesic(direction)
+
+        def at(t: float) -> Point:  # four terms of the exponential, for much less than an eigh
+            v = t * direction
+            square = v @ v
+            return self.point + self.tangent(v + square / 2 + square @ (v / 6 + square / 24))
+
+        return at
 
     def log(self, point: Point) -> Vector:
         return hermitian(gram_log(self.inverse @ np.linalg.cholesky(point)))
@@ -56,22 +84,8 @@ class PositiveFrame(ArrayFrame):
         return hermitian(gaussian_like(self.point, rng))
 
 
-def positive_geodesic(point: Array, factor: Array, direction: Array) -> Curve:
-    """The geodesic from ``point = factor factor*`` along a whitened direction."""
-    values, vectors = np.linalg.eigh(direction)
-    basis = factor @ vectors
-
-    def at(t: float) -> Point:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if t * np.abs(values).max() < 1:  # adding to the point keeps a short step exact
-                return point + hermitian(compose(np.expm1(t * values), basis))
-            return hermitian(compose(np.exp(t * values), basis))
-
-    return at
-
-
 def geometric_mean(a: Array, b: Array) -> Array:
-    """Return a # b, the midpoint of the geodesic between two positive definite matrices."""
+    """Return a # b, the midpoint of the geodesic between them, to the digits a start needs."""
     factor = np.linalg.cholesky(a)
-    values, vectors = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(b))
+    values, vectors = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(b), 1e9)
     return hermitian(compose(np.sqrt(values), factor @ vectors))

@@ -12,7 +12,7 @@ from .quasi_newton import QuasiNewton
 class Corrector:
     """Proposes a Newton or quasi-Newton step where it is feasible, else a projected one.
 
-    A problem offers Newton steps by ``_newton_step(point)``, which returns a tangent vector and a
+    A problem offers Newton steps by ``_newton_step(frame)``, which returns a direction and a
     curve along it, and ``_residual(point)``, which those steps drive to zero.
     """
 
@@ -79,8 +79,7 @@ class Corrector:
         if not self._can_test or self._pause > 0:
             return None
         if self._newton:
-            direction, curve = self._problem._newton_step(iterate.point)
-            move = Move("newton", iterate, iterate.frame.coordinates(direction), curve)
+            move = Move("newton", iterate, *self._problem._newton_step(iterate.frame))
         else:
             self._catch_up()
             if not self._model.ready or self._projected.rescaled:
@@ -88,6 +87,10 @@ class Corrector:
             move = self._model.propose(iterate, self._face)
         if self._holds(move.at(1.0)):
             self._failures = 0
+            return move
+        # Down a long valley, stopping at the edge beats projecting, which leaves the valley.
+        end = self._projected.exit_time(move.curve) if move.at(1.0) else 1.0
+        if 1e-6 < end < 1 and self._holds((move := move.until(end)).at(1.0)):
             return move
         self._failures += 1
         self._pause = min(self._failures, 8)

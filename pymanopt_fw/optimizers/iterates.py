@@ -120,15 +120,19 @@ class Move:
         self.origin = origin
         self.direction = direction
         self.slope = origin.frame.inner(origin.gradient, direction)
-        self._curve = curve
+        self.curve = curve
         self._trials: dict[float, Iterate | None] = {}
 
     def at(self, t: float) -> Iterate | None:
         if t not in self._trials:
             if len(self._trials) > 3:
                 del self._trials[next(iter(self._trials))]
-            self._trials[t] = self.origin.objective.trial(self._curve(t))
+            self._trials[t] = self.origin.objective.trial(self.curve(t))
         return self._trials[t]
+
+    def until(self, end: float) -> "Move":
+        """The first part of this move."""
+        return Move(self.kind, self.origin, end * self.direction, lambda t: self.curve(end * t))
 
     def relative_length(self, t: float = 1.0) -> float:
         return self.origin.frame.relative_length(t * self.direction)

@@ -152,3 +152,6 @@ class _BallSteps(GeodesicSteps):
         if on_edge and frame.inner(gradient, inward) > 0:
             return Face(-inward / distance, self._ball.project)
         return None
+
+    def exit_time(self, curve: Curve) -> float:
+        return self._ball.exit_time(curve, 1.0)

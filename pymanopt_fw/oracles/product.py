@@ -138,6 +138,9 @@ class _ProductSteps(ProjectedSteps):
             lambda point: [face.restore(part) for face, part in zip(faces, point, strict=True)],
         )
 
+    def exit_time(self, curve: Curve) -> float:
+        return min(part.exit_time(_factor_curve(curve, i)) for i, part in enumerate(self._parts))
+
     def observe(self, frame: Frame, gradient: Vector) -> None:
         self._frame = frame
         for part, factor, slope in zip(self._parts, frame.factors, gradient, strict=True):
@@ -146,3 +149,7 @@ class _ProductSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         directions, curves = zip(*(part.propose() for part in self._parts), strict=True)
         return self._frame.join(directions), joint_curve(curves)
+
+
+def _factor_curve(curve: Curve, index: int) -> Curve:
+    return lambda t: curve(t)[index]

@@ -32,6 +32,10 @@ class ProjectedSteps:
         """The face that quasi-Newton steps should keep to, if there is one."""
         return None
 
+    def exit_time(self, curve: Curve) -> float:
+        """When a geodesic meets a face that ``face`` knows of; 1 if it does not."""
+        return 1.0
+
     def observe(self, frame: Frame, gradient: Vector) -> None:
         """Take note of the run's next iterate."""
         raise NotImplementedError

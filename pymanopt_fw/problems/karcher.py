@@ -6,18 +6,22 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..geometry.frame import Curve
+from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import (
     Array,
+    adjoint,
     congruence,
+    diagonal,
+    gram_sum,
     half_log_ratios,
     hermitian,
     invert_lower,
     invert_positive,
     log_slopes,
     norm,
+    squared_norms,
 )
-from ..geometry.positive import geometric_mean, positive_geodesic
+from ..geometry.positive import geometric_mean
 from .mean_problem import Evaluation, MeanProblem
 from .spectra import Congruence, Spectra
 from .stack import Chunk, Stack, Sums
@@ -52,8 +56,8 @@ class KarcherProblem(MeanProblem):
         whitened = congruence(at.inverse, tangent_vector)
         return congruence(at.factor, 2 * self._curvature(at, _kernel, whitened))
 
-    def _newton_step(self, point: Array) -> tuple[Array, Curve]:
-        at = self._at(point)
+    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
+        at = self._at(frame.point)
         # The Hessian is well conditioned, so single precision serves it, at twice the speed.
         single = np.complex64 if self._stack.is_complex else np.float32
 
@@ -64,7 +68,7 @@ class KarcherProblem(MeanProblem):
         # Products are far cheaper than decompositions, so the solve is tight.
         share = min(max(3e-4 * norm(at.residual), 1e-6), 0.01)
         direction = self._solve(hessian, at.residual, share)
-        return congruence(at.factor, direction), positive_geodesic(point, at.factor, direction)
+        return direction, frame.retraction(direction)  # the frame has the same Cholesky factor
 
     def _unit_cost(self, point: Array) -> float:
         return 1.0
@@ -73,7 +77,28 @@ class KarcherProblem(MeanProblem):
         return invert_positive(self._stack.precision), self._stack.arithmetic
 
     def _guess(self, lower: Array, upper: Array) -> Array:
-        return geometric_mean(lower, upper)  # exact for two matrices of equal weight
+        guess = geometric_mean(lower, upper)  # exact for two matrices of equal weight
+        if self._stack.count < 16:
+            return guess
+        # The mean's shape ignores the size of each matrix, but those of H and A do not. So do it
+        # again with the sizes evened out, which costs far less than the decomposition it can save.
+        factor = np.linalg.cholesky(guess)
+        sums = functools.partial(_evened_sums, factor, invert_lower(factor))
+        arithmetic, precision, log_size = self._stack.reduce(sums)
+        shape = geometric_mean(invert_positive(precision), arithmetic)
+        shape *= np.exp(log_size - np.linalg.slogdet(shape)[1] / len(shape))
+        return congruence(factor, shape)
+
+
+def _evened_sums(factor: Array, inverse: Array, chunk: Chunk) -> Sums:
+    inverses = chunk.cache.pop("inverses", None)
+    whitened = inverse @ chunk.factors
+    inverted = (invert_lower(chunk.factors) if inverses is None else inverses) @ factor
+    return (
+        gram_sum(chunk.weights / squared_norms(whitened), adjoint(whitened)),
+        gram_sum(chunk.weights / squared_norms(inverted), inverted),
+        2 * chunk.weights @ np.log(diagonal(whitened)).mean(axis=1),
+    )
 
 
 def _sums(request: Congruence, chunk: Chunk) -> Sums:

@@ -8,7 +8,7 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefinite
 
-from ..geometry.frame import Curve
+from ..geometry.frame import Curve, Frame
 from ..geometry.manifolds import is_finite
 from ..geometry.matrices import (
     Array,
@@ -76,7 +76,8 @@ class MeanProblem(pymanopt.Problem):
     def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
         raise NotImplementedError
 
-    def _newton_step(self, point: Array) -> tuple[Array, Curve]:
+    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
+        """A direction in the frame's coordinates, and a curve along it."""
         raise NotImplementedError
 
     def _enclosure(self) -> tuple[Array, Array]:

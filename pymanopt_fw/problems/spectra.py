@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..geometry.matrices import EPS, Array, adjoint, diagonal, norm, outer, svd
+from ..geometry.jacobi import jacobi_eigh, suits_jacobi
+from ..geometry.matrices import EPS, Array, adjoint, diagonal, gram, norm, outer, squared_norms, svd
 from .stack import Chunk, Sums
 
 #: From eigenvalues of shape (m, n), a value for each pair of them, of shape (m, n, n).
@@ -40,7 +41,9 @@ class Spectra:
         self._hessian: tuple[Array, Array, Array] | None = None
         factors = request.transform @ chunk.factors
         if basis is None:
-            self.values, self.vectors = chunk.eigh(factors @ adjoint(factors))
+            matrices = gram(factors)
+            eigh = jacobi_eigh if suits_jacobi(matrices) else chunk.eigh
+            self.values, self.vectors = eigh(matrices)
             if (EPS * self.values[:, -1] <= request.accuracy * self.values[:, 0]).all():
                 return
         else:
@@ -51,6 +54,7 @@ class Spectra:
     def of(cls, request: Congruence, chunk: Chunk) -> "Spectra":
         """Decompose, unless the chunk has kept the answer to this very request."""
         spectra = chunk.cache.pop("spectra", None)
+        chunk.cache.pop("inverses", None)  # only the choice of a start needs these
         if spectra is None or spectra.request is not request:
             basis = spectra._carry(request) if spectra else None
             del spectra  # one decomposition in memory at a time
@@ -71,11 +75,11 @@ class Spectra:
 
     def _refine(self, factors: Array, accuracy: float) -> None:
         turned = adjoint(self.vectors) @ factors
-        remainder = turned @ adjoint(turned)
+        remainder = gram(turned)
         self.values = diagonal(remainder).copy()
         np.einsum("mjj->mj", remainder)[...] = 0
         scaled = remainder / outer(np.sqrt(self.values))
-        squares = np.einsum("mjk,mjk->m", scaled, scaled.conj()).real
+        squares = squared_norms(scaled)
         if (poor := ~(squares <= accuracy)).any():
             vectors, singular, _ = svd(factors[poor], graded=True)
             self.vectors[poor], self.values[poor] = vectors[..., ::-1], singular[:, ::-1] ** 2

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..geometry.matrices import Array, adjoint, hermitian
+from ..geometry.matrices import Array, gram_sum, hermitian, squared_norms
 from ..inputs import check_stack_shape, in_double, read_array, read_positive, read_weights
 from .threads import ordered_map, own_cores, spread_eigh
 
@@ -48,6 +48,7 @@ class Stack:
             self._source = read_array(matrices, "matrices")
         check_stack_shape(self._source.shape)
         count, self.size, _ = self._source.shape
+        self.count = count
         self.is_complex = self._source.dtype.kind == "c"
         self._weights = read_weights(sample_weight, count)
         # Divided twice, so that no sum overflows, and no array of m weights is made for nothing.
@@ -139,12 +140,10 @@ def _visit_block(
 def _survey(matrices: Array, weights: Array, start: int, held: dict[int, Chunk] | None) -> Sums:
     checked = read_positive(matrices, lambda index: f"matrices[{start + index}]")
     if held is not None:
-        held[start] = Chunk(checked.factors, weights, {})
+        held[start] = Chunk(checked.factors, weights, {"inverses": checked.inverses})
     inverses, n = checked.inverses, matrices.shape[-1]
-    rows = (inverses * np.sqrt(weights)[:, None, None]).reshape(-1, n)
-    traces = np.einsum("mjk,mjk->m", inverses, inverses.conj()).real
     arithmetic = (weights @ checked.matrices.reshape(-1, n * n)).reshape(n, n)
-    return arithmetic, adjoint(rows) @ rows, float(traces.max())
+    return arithmetic, gram_sum(weights, inverses), float(squared_norms(inverses).max())
 
 
 def _merge_surveys(a: Sums, b: Sums) -> Sums:

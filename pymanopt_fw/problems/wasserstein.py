@@ -10,16 +10,18 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..geometry.frame import Curve
+from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import (
     Array,
     adjoint,
     congruence,
+    gram_sum,
     hermitian,
     invert_lower,
     norm,
     outer,
     outer_sum,
+    squared_norms,
     svd,
 )
 from .mean_problem import Evaluation, MeanProblem
@@ -60,12 +62,12 @@ class WassersteinProblem(MeanProblem):
         turning = hermitian(vector @ at.gradient)
         return congruence(at.factor, self._curvature(at, _kernel, vector) + turning)
 
-    def _newton_step(self, point: Array) -> tuple[Array, Curve]:
+    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
         """Newton's method in the Wasserstein geometry, where a step is X ← (I + Θ) X (I + Θ).
 
         Its first guess, Θ = -residual, is the fixed-point step of Álvarez-Esteban and others.
         """
-        at = self._at(point)
+        at = self._at(frame.point)
         d = _eigenvalues(at.factor)
         roots, sums = np.sqrt(d), outer_sum(d)
         geometric = outer(roots)
@@ -82,7 +84,7 @@ class WassersteinProblem(MeanProblem):
             factor = at.factor + t * shift
             return hermitian(factor @ adjoint(factor))
 
-        return 2 * hermitian(shift @ adjoint(at.factor)), curve
+        return frame.coordinates(2 * hermitian(shift @ adjoint(at.factor))), curve
 
     def _unit_cost(self, point: Array) -> float:
         return float(np.trace(point).real) / 4
@@ -91,7 +93,14 @@ class WassersteinProblem(MeanProblem):
         return self._stack.floor * np.eye(self._stack.size), self._stack.arithmetic
 
     def _guess(self, lower: Array, upper: Array) -> Array:
-        return upper
+        # Exact for multiples of one matrix, whose barycenter is the squared mean of their roots.
+        shape, size = self._stack.reduce(_evened_sums)
+        return hermitian(shape) * size
+
+
+def _evened_sums(chunk: Chunk) -> Sums:
+    sizes = np.sqrt(squared_norms(chunk.factors))
+    return gram_sum(chunk.weights / sizes, adjoint(chunk.factors)), chunk.weights @ sizes
 
 
 def _principal_factor(point: Array) -> tuple[Array, Array]:
