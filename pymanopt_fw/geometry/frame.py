@@ -51,6 +51,11 @@ class Frame:
         return 1.0
 
     @property
+    def stride(self) -> float:
+        """How far to try a first step. A point near the origin says nothing of the scale."""
+        return max(self.unit, 1.0)
+
+    @property
     def resolution(self) -> float:
         """About how far the point moves when its entries are rounded."""
         return EPS * self.unit
@@ -149,11 +154,16 @@ class SphereFrame(ArrayFrame):
         across = self.difference(point)
         sine, cosine = self.norm(across), inner(self.point, point)
         if cosine < 0 and sine < 1e-12:  # at the antipode any direction will do
-            return np.pi * _normalized(self.random_vector(np.random.default_rng(0)))
+            return np.pi * _normalized(self.random_vector(fixed_rng("direction")))
         return across * (np.arctan2(sine, cosine) / sine) if sine else across
 
     def carry(self, origin: Frame, vector: Vector) -> Vector:
         return self.manifold.projection(self.point, vector)
+
+
+def fixed_rng(purpose: str) -> np.random.Generator:
+    """The same draws each time, unrelated to other purposes' and to data seeded with 0 or 42."""
+    return np.random.default_rng(list(purpose.encode()))
 
 
 def gaussian_like(point: Point, rng: np.random.Generator) -> Vector:

@@ -9,7 +9,7 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.manifolds.product import _ProductTangentVector
 
-from .frame import Curve, FlatFrame, Frame, Point, SphereFrame, Vector
+from .frame import Curve, FlatFrame, Frame, Point, SphereFrame, Vector, fixed_rng
 from .positive import PositiveFrame
 from .rotations import RotationFrame
 
@@ -64,13 +64,13 @@ def some_point(manifold: Manifold) -> Point:
     """The same point each time: a flat space's origin, elsewhere one in general position."""
     if isinstance(manifold, manifolds.Product):
         return [some_point(factor) for factor in manifold.manifolds]
-    shape, rng = point_shape(manifold), np.random.default_rng(0)
+    shape, rng = point_shape(manifold), fixed_rng("point")
     if shape is None:
         # Pymanopt draws only from NumPy's global generator, which must be left as it was.
         with _RANDOM_STATE:
             state = np.random.get_state()
             try:
-                np.random.seed(0)
+                np.random.seed(rng.integers(2**32))
                 return manifold.random_point()
             finally:
                 np.random.set_state(state)

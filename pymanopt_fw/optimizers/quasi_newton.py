@@ -50,11 +50,11 @@ class QuasiNewton:
 def descent(
     kind: str, iterate: Iterate, direction: Vector | None, face: Face | None = None
 ) -> Move:
-    """The move along a direction. With none, each factor goes one unit down its gradient."""
+    """The move along a direction. With none, each factor goes one stride down its gradient."""
     frame = iterate.frame
     if direction is None:
         parts = zip(frame.factors, frame.split(iterate.gradient), strict=True)
-        direction = frame.join([g * (-(f.unit or 1.0) / (f.norm(g) or 1.0)) for f, g in parts])
+        direction = frame.join([g * (-f.stride / (f.norm(g) or 1.0)) for f, g in parts])
     longest = 1.0 if face else _LONGEST
     if (length := frame.relative_length(direction)) > longest:
         direction = direction * (longest / length)

@@ -62,8 +62,9 @@ class _Descent(Optimizer):
             if step is None:
                 model.forget()
                 step = search(model.propose(iterate))
-            if step is None:
-                cause = "NaN or infinity" if objective.non_finite_values > before else "rounding"
+            blocked = objective.non_finite_values > before
+            if step is None or (blocked and step.length < self._min_step_size):
+                cause = "NaN or infinity" if blocked else "rounding"
                 reason = f"Terminated - {cause} allows no step after {iteration} iterations."
                 break
             model.observe(step)

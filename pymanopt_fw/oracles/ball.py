@@ -6,7 +6,7 @@ from pymanopt.manifolds import Euclidean, Sphere
 from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import brentq
 
-from ..geometry.frame import Curve, Frame
+from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a, point_shape
 from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
@@ -58,7 +58,7 @@ class BallOracle(FrameOracle):
         The centre itself can be a saddle, as when the target of a fit lies a half turn from it.
         """
         ball = self._on(manifold)
-        direction = ball.center.random_vector(np.random.default_rng(0))
+        direction = ball.center.random_vector(fixed_rng("direction"))
         length = ball.center.norm(direction)
         if not (ball.curved_inward and length):
             return ball.center.point.copy()

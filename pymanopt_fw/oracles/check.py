@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Frame, Point, Vector
+from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, some_point
 from ..inputs import read_count, read_point
 from .protocol import (
@@ -97,7 +97,7 @@ def check_oracle(
         verbosity: 0 prints nothing.
     """
     check_callable(oracle, "oracle")
-    checker = _Checker(oracle, manifold, contains, np.random.default_rng(seed))
+    checker = _Checker(oracle, manifold, contains, fixed_rng(f"check {seed}"))
     report = checker.run(initial_point, read_count(samples, "samples"))
     if verbosity:
         print(report)

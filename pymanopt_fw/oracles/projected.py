@@ -102,7 +102,7 @@ class FreeSteps(ProjectedSteps):
 
 def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:
     longest = float("inf") if frame.has_units else longest
-    return -length.at(frame.norm(gradient), frame.unit or 1.0, longest) * gradient
+    return -length.at(frame.norm(gradient), frame.stride, longest) * gradient
 
 
 def ending_at(end: Point, curve: Curve) -> Curve:

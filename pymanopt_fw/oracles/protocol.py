@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Frame, Point, Vector
+from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite, some_point
 from ..inputs import read_point
 
@@ -181,7 +181,7 @@ def feasible_start(oracle: LinearOracle, manifold: Manifold, initial_point: Any 
     if hasattr(oracle, "initial_point"):
         return oracle.initial_point(manifold)
     frame = frame_at(manifold, some_point(manifold))
-    gradient = frame.tangent(frame.random_vector(np.random.default_rng(0)))
+    gradient = frame.tangent(frame.random_vector(fixed_rng("direction")))
     vertex = oracle(manifold, frame.point, gradient)
     try:
         return read_point(getattr(vertex, "point", vertex), manifold, "The oracle's vertex")

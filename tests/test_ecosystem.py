@@ -1,0 +1,153 @@
+"""pyRiemann, scikit-learn, pickling, threads and the autodiff backends."""
+
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import autograd.numpy as anp
+import joblib
+import numpy as np
+import pymanopt
+import pytest
+from helpers import bounded_likelihood, distance, likelihood, manifold_of, solve, stack
+from numpy.testing import assert_allclose
+from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup
+from pyriemann.classification import MDM
+from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
+from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import pymanopt_fw as fw
+from pymanopt_fw.problems import threads
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+def test_the_means_match_pyriemanns(rng):
+    matrices, weights = stack(rng, 10, 5), rng.random(10)
+    for ours, theirs in (
+        (fw.karcher_mean, mean_riemann),
+        (fw.wasserstein_barycenter, mean_wasserstein),
+    ):
+        expected = theirs(matrices, sample_weight=weights)
+        assert distance(ours(matrices, sample_weight=weights), expected) < 1e-7
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_mdm_under_parallel_cross_validation(backend, rng):
+    labels = np.arange(60) % 2
+    trials = rng.standard_normal((60, 6, 20)) * (1 + 0.15 * labels)[:, None, None]
+    matrices, before = trials @ trials.mT, blas_threads()
+    ours = MDM(metric={"mean": fw.karcher_mean, "distance": "riemann"})
+    with joblib.parallel_config(backend):
+        scores = cross_val_score(ours, matrices, labels, n_jobs=2, error_score="raise")
+    assert_allclose(scores, cross_val_score(MDM(), matrices, labels))
+    assert blas_threads() == before
+
+
+def test_joblib_workers_share_the_cores_between_them():
+    def cores():
+        with threads.own_cores():
+            return threads.core_count()
+
+    counts = joblib.Parallel(n_jobs=2)(joblib.delayed(cores)() for _ in range(2))
+    assert sum(counts) <= max(2, joblib.cpu_count())
+
+
+def test_a_blas_limit_is_honoured_and_does_not_change_the_answer(rng, monkeypatch):
+    for matrices in stack(rng, 100, 16), stack(rng, 100, 40):
+        with threadpool_limits(3):
+            expected = fw.karcher_mean(matrices)
+        with threadpool_limits(1), monkeypatch.context() as patch:
+            patch.setattr(threads, "ThreadPoolExecutor", None)
+            assert np.array_equal(fw.karcher_mean(matrices), expected)
+
+
+def test_threads_do_not_disturb_one_another_or_leave_anything_behind(rng):
+    stacks = [stack(rng, 60, 16) for _ in range(4)]
+    problem = fw.karcher_problem(stacks[0])
+    optimizer = fw.FrankWolfe(fw.IntervalOracle(0.33, 1), verbosity=0, log_verbosity=1)
+
+    def work(index):
+        result = optimizer.run(problem, initial_point=(0.4 + index / 10) * np.eye(16))
+        return fw.karcher_mean(stacks[index]), result.point, result.log["iterations"]["point"][0]
+
+    before = blas_threads(), set(threading.enumerate()), np.geterr()
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(work, range(4)))
+    with pytest.raises(ValueError, match="positive definite"):
+        fw.karcher_mean(-stacks[0])
+    assert (blas_threads(), np.geterr()) == before[::2] and set(threading.enumerate()) <= before[1]
+    assert_allclose(together, [work(index) for index in range(4)], atol=1e-8)
+
+
+def test_optimizers_oracles_problems_and_results_pickle(rng):
+    problem = fw.karcher_problem(stack(rng, 3, 3))
+    for optimizer in (
+        fw.FrankWolfe(
+            fw.IntervalOracle(0.4, 1), step_size=fw.ShortStep(9), verbosity=0, log_verbosity=1
+        ),
+        fw.FrankWolfe(fw.BallOracle(np.eye(3), 1), verbosity=0),
+        fw.LBFGS(verbosity=0, log_verbosity=1),
+        fw.BarzilaiBorwein(verbosity=0),
+    ):
+        result = optimizer.run(problem, initial_point=np.eye(3))
+        twin, same, copy = pickle.loads(pickle.dumps((optimizer, problem, result)))
+        assert_allclose(twin.run(same, initial_point=np.eye(3)).point, copy.point, atol=1e-10)
+    product = fw.ProductOracle([None, fw.RotationOracle()])
+    assert repr(pickle.loads(pickle.dumps(product))) == repr(product)
+    result = solve(problem, lambda *a: fw.IntervalOracle(1, 2)(*a), callback=lambda state: None)
+    assert pickle.loads(pickle.dumps(result)).status is result.status
+
+
+@pytest.fixture(params=["autograd", "jax", "pytorch"])
+def backend(request):
+    """Pymanopt's decorator, the array module, and a conversion from NumPy."""
+    name = request.param
+    if name == "autograd":
+        return pymanopt.function.autograd, anp, np.asarray
+    module = pytest.importorskip("jax.numpy" if name == "jax" else "torch")
+    return getattr(pymanopt.function, name), module, module.asarray
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+class TestBackends:
+    @pytest.mark.parametrize("complex_", [False, True])
+    def test_interval(self, backend, complex_, rng):
+        decorator, xp, convert = backend
+        sample, lower, upper = bounded_likelihood(rng, 4, complex_=complex_)
+        manifold, oracle = manifold_of(sample), fw.IntervalOracle(lower, upper)
+
+        @decorator(manifold)
+        def cost(x):
+            return xp.real(xp.trace(convert(sample) @ x) - xp.log(xp.linalg.det(x)))
+
+        result = solve(pymanopt.Problem(manifold, cost), oracle, callback=lambda state: None)
+        assert result.converged and type(result.cost) is type(result.gap_bound) is float
+        assert type(result.point) is np.ndarray
+        assert_allclose(result.point, solve(likelihood(sample), oracle).point, atol=1e-7)
+
+    def test_rigid_motion(self, backend, rng):
+        decorator, xp, convert = backend
+        points, manifold = (
+            rng.standard_normal((9, 3)),
+            Product([SpecialOrthogonalGroup(3), Euclidean(3)]),
+        )
+
+        @decorator(manifold)
+        def cost(rotation, shift):
+            return xp.sum((convert(points) @ rotation.T + shift - convert(points + 2)) ** 2)
+
+        for optimizer in (
+            fw.FrankWolfe(fw.ProductOracle([fw.RotationOracle(), None]), verbosity=0),
+            fw.LBFGS(verbosity=0),
+        ):
+            start = [np.eye(3)[[1, 2, 0]], np.zeros(3)]
+            rotation, shift = optimizer.run(
+                pymanopt.Problem(manifold, cost), initial_point=start
+            ).point
+            assert_allclose(
+                np.vstack([rotation, shift]), np.vstack([np.eye(3), [2] * 3]), atol=1e-6
+            )
