@@ -35,7 +35,10 @@ class _Iteration:
 
 
 class Richardson(_Iteration):
-    """Bini and Iannazzo's: W = I + θ Σ wᵢℓᵢ, with θ from the condition numbers cᵢ of exp ℓᵢ."""
+    """Bini and Iannazzo's: W = I + θ Σ wᵢℓᵢ, with θ from the condition numbers cᵢ of exp ℓᵢ.
+
+    From a start far above the matrices, W is not positive definite and the iteration fails.
+    """
 
     def _sums(self, spectra):
         # log(c) (c + 1) / (c - 1) is 2h / tanh h, with h half of log c.

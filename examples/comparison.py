@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from threadpoolctl import threadpool_limits
 
 from pymanopt_fw import LBFGS, BarzilaiBorwein, Diminishing, FrankWolfe
 
@@ -52,8 +53,9 @@ def solvers(oracle, *names: str) -> dict:
     return {name: makers[name] for name in names}
 
 
+@threadpool_limits.wrap(limits=1)  # idle BLAS threads would make these short times erratic
 def trace(make, problem, start, error, iterations: int, repeats: int = 3) -> Trace:
-    """Run a solver afresh for ever more iterations, and time each run.
+    """Run a solver afresh for ever more iterations, and time each run on one thread.
 
     The runs are silent and ``error(point)`` is taken afterwards, so that only solving is timed.
     ``problem()`` makes the problem anew, so that no run finds another's work in a cache.

@@ -10,6 +10,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
 from ..oracles.protocol import LinearOracle, check_callable
+from .iterates import during_run
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 from .step_rules import Adaptive, StepRule
@@ -80,4 +81,5 @@ class FrankWolfe(Optimizer):
         Raises:
             ValueError: If the start is infeasible, or the oracle does not fit the manifold.
         """
-        return Run(self, problem, initial_point).solve().result()
+        with during_run(problem):
+            return Run(self, problem, initial_point).solve().result()

@@ -1,6 +1,7 @@
 """Points whose cost and gradient are evaluated once, when first needed, and counted."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from ..geometry.matrices import EPS
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
+
+
+def during_run(problem: Problem) -> AbstractContextManager[None]:
+    """The context in which a problem asks to be solved, if it asks for one."""
+    return getattr(problem, "_during_run", nullcontext)()
 
 
 class Objective:

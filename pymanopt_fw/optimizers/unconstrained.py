@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..geometry.secants import SpectralLength
 from ..inputs import read_count, read_point
-from .iterates import Iterate, Move, Objective, Step
+from .iterates import Iterate, Move, Objective, Step, during_run
 from .line_search import Backtracking
 from .quasi_newton import QuasiNewton, descent
 from .report import Report
@@ -40,6 +40,10 @@ class _Descent(Optimizer):
         Returns:
             Pymanopt's ``OptimizerResult``, with ``gradient_evaluations`` besides.
         """
+        with during_run(problem):
+            return self._run(problem, initial_point)
+
+    def _run(self, problem: Problem, initial_point: Point | None) -> CountedResult:
         began, manifold, objective = time.time(), problem.manifold, Objective(problem)
         if initial_point is None:
             iterate = objective.start(manifold.random_point())

@@ -77,9 +77,9 @@ class GeodesicSteps(ProjectedSteps):
 class FreeSteps(ProjectedSteps):
     """Where nothing constrains the point, steps can be quasi-Newton ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int = 30) -> None:
         self._length = SpectralLength()
-        self._model = InverseHessian()
+        self._model = InverseHessian(memory)
         self._last: tuple[Frame, Vector] | None = None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:

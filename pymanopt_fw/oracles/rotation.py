@@ -46,7 +46,9 @@ class RotationOracle(FrameOracle):
         return point
 
     def _projected_steps(self, frame: Frame) -> FreeSteps:
-        return FreeSteps()
+        return FreeSteps(
+            memory=1
+        )  # every quasi-Newton step is feasible, so these are seldom needed
 
     def _on(self, manifold: Manifold) -> None:
         if not is_a(manifold, ROTATIONS):

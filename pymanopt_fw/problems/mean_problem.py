@@ -20,6 +20,7 @@ from ..geometry.matrices import (
 )
 from .spectra import Congruence, HessianKernel, hessian_sum
 from .stack import Stack
+from .threads import own_cores
 
 
 class Evaluation(NamedTuple):
@@ -43,6 +44,8 @@ class MeanProblem(pymanopt.Problem):
     #: Along which paths the cost is convex: ``"geodesic"`` or ``"euclidean"``.
     _convexity: str
     _has_euclidean_gradient = True
+    #: Our optimizers run inside this, so that their own algebra wakes no BLAS threads.
+    _during_run = staticmethod(own_cores)
 
     def __init__(self, stack: Stack, tolerance: float = 1e-10) -> None:
         self._stack = stack
