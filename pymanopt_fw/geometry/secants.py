@@ -12,7 +12,7 @@ _STALE = 0.05
 
 
 class SpectralLength:
-    """Step lengths from secants: the ABBmin rule of Frassoldati, Zanni and Zanghirati (2008)."""
+    """Barzilai-Borwein lengths: the long one if s and y line up, else a recent short one."""
 
     def __init__(self) -> None:
         self.value: float | None = None

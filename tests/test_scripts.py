@@ -1,0 +1,90 @@
+"""The examples and benchmarks, run small, and every Python block in the manual."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import distance, stack
+
+import pymanopt_fw
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def script(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend((ROOT / name).parent)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        names = runpy.run_path(str(ROOT / name), run_name="__main__")
+        return capsys.readouterr().out, names
+
+    return script
+
+
+def test_the_demo(run):
+    printed, _ = run("examples/demo.py")
+    assert re.search(r"ConjugateGradient.*BREAKS.*\nFrankWolfe.*: feasible", printed)
+
+
+def test_the_mean_of_a_file_or_of_built_in_data(run, rng, tmp_path):
+    np.save(tmp_path / "stack.npy", stack(rng, 5, 3))
+    for arguments in [], ["stack.npy"]:
+        printed, _ = run("examples/karcher_mean.py", *arguments)
+        assert "converged  True" in printed and ("(5, 3, 3)" in printed) == bool(arguments)
+
+
+@pytest.mark.parametrize("name", ["align_with_prior", "robust_covariance"])
+def test_examples_from_real_uses(run, name):
+    assert "converged: True" in run(f"examples/{name}.py")[0]
+
+
+@pytest.mark.parametrize("name", ["karcher", "bounds", "wasserstein", "procrustes"])
+def test_comparisons(run, name, tmp_path):
+    printed, _ = run(f"examples/compare_{name}.py", "--quick")
+    assert "LBFGS" in printed and (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "means.py --quick",
+        "likelihood.py --sizes 3 --rounds 1",
+        "large_stacks.py --counts 10 --size 3 --rounds 1",
+    ],
+)
+def test_benchmarks(run, command):
+    printed, _ = run(*f"benchmarks/{command}".split())
+    assert re.search(r"\d\.\dx \|", printed) and "MISSED" not in printed
+
+
+def test_the_papers_experiments(run, rng, tmp_path):
+    printed, names = run("benchmarks/paper.py", "--quick")
+    assert "Zhang's MM" in printed and len(list(tmp_path.glob("output/*.png"))) == 7
+    matrices = stack(rng, 4, 3)
+    for rival in names["Richardson"], names["MajorizationMinimization"]:
+        result = rival(100).run(
+            pymanopt_fw.karcher_problem(matrices), initial_point=matrices.mean(0)
+        )
+        assert distance(result.point, pymanopt_fw.karcher_mean(matrices)) < 1e-8
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page, monkeypatch, tmp_path):
+    """A page's blocks run in order, and check themselves by assertions. Its links resolve."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", text, flags=re.DOTALL | re.MULTILINE):
+        exec(compile(block, str(page), "exec"), names)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_reference_covers_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in pymanopt_fw.__all__ if f"`{name}" not in text] == []
