@@ -8,32 +8,32 @@ import numpy as np
 import scipy
 
 
-def uniform_family(count: int, n: int, rng) -> np.ndarray:
+def uniform_family(count: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """Weber and Sra's "well-conditioned" family: BBᵀ, with B uniform on [0, 1]."""
     factors = rng.random((count, n, n))
     return factors @ factors.mT
 
 
-def deficient_family(count: int, n: int, rng) -> np.ndarray:
+def deficient_family(count: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """Their ill-conditioned family: δI + BBᵀ. They give no δ or rank; ours are 1e-3 and n / 2."""
     factors = rng.random((count, n, n // 2))
     return 1e-3 * np.eye(n) + factors @ factors.mT
 
 
-def sample_covariances(count: int, n: int, rng) -> np.ndarray:
+def sample_covariances(count: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """Each from 2n draws of a standard Gaussian."""
     trials = rng.standard_normal((count, n, 2 * n))
     return trials @ trials.mT / (2 * n)
 
 
-def conditioned(n: int, condition: float, rng) -> np.ndarray:
+def conditioned(n: int, condition: float, rng: np.random.Generator) -> np.ndarray:
     """A random matrix whose eigenvalues fall geometrically from 1."""
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
     matrix = (basis * np.geomspace(1, 1 / condition, n)) @ basis.T
     return (matrix + matrix.T) / 2
 
 
-def karcher_residual(matrices, mean) -> float:
+def karcher_residual(matrices: np.ndarray, mean: np.ndarray) -> float:
     """‖mean of log(X^-½ Aᵢ X^-½)‖, from singular values so that nothing is squared."""
     whitened = np.linalg.solve(np.linalg.cholesky(mean), np.linalg.cholesky(matrices))
     left, singular, _ = np.linalg.svd(whitened)
@@ -41,7 +41,7 @@ def karcher_residual(matrices, mean) -> float:
     return float(np.linalg.norm(logs.mean(axis=0)))
 
 
-def wasserstein_residual(matrices, mean) -> float:
+def wasserstein_residual(matrices: np.ndarray, mean: np.ndarray) -> float:
     """‖I - mean of Aᵢ # X⁻¹‖, from the polar factors of F*Lᵢ, where X = FF* and Aᵢ = LᵢLᵢ*."""
     factor, factors = np.linalg.cholesky(mean), np.linalg.cholesky(matrices)
     left, _, right = np.linalg.svd(factor.conj().T @ factors)

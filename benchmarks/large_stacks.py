@@ -4,6 +4,7 @@ import argparse
 import tempfile
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from pyriemann.geometry.mean import mean_riemann
 from pymanopt_fw import karcher_mean
 
 
-def peak_megabytes(function) -> float:
+def peak_megabytes(function: Callable) -> float:
     """The most memory allocated at once during a call. The input is not counted."""
     tracemalloc.start()
     function()

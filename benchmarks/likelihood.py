@@ -10,21 +10,21 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
-from pymanopt_fw import FrankWolfe, IntervalOracle
+from pymanopt_fw import FrankWolfe, FrankWolfeResult, IntervalOracle
 
 
-def ours(sample, lower, upper):
+def ours(sample: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> FrankWolfeResult:
     manifold = SymmetricPositiveDefinite(len(sample))
 
     @pymanopt.function.autograd(manifold)
-    def cost(point):
+    def cost(point: np.ndarray) -> float:
         return anp.sum(sample * point) - anp.linalg.slogdet(point)[1]
 
     optimizer = FrankWolfe(IntervalOracle(lower, upper), min_gap=1e-7, verbosity=0)
     return optimizer.run(pymanopt.Problem(manifold, cost))
 
 
-def conic(sample, lower, upper):
+def conic(sample: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     point = cvxpy.Variable(sample.shape, symmetric=True)
     cost = cvxpy.sum(cvxpy.multiply(sample, point)) - cvxpy.log_det(point)
     problem = cvxpy.Problem(cvxpy.Minimize(cost), [point >> lower, point << upper])

@@ -5,6 +5,7 @@ import contextlib
 import io
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -20,12 +21,12 @@ from pymanopt_fw import karcher_mean, wasserstein_barycenter
 POT_SECONDS = 5.0
 
 
-def pot(matrices, iterations):
+def pot(matrices: np.ndarray, iterations: int) -> np.ndarray:
     with contextlib.redirect_stdout(io.StringIO()):
         return bures_barycenter_fixpoint(matrices, num_iter=iterations)
 
 
-def pot_column(matrices) -> str:
+def pot_column(matrices: np.ndarray) -> str:
     began = time.perf_counter()
     pot(matrices, 1)
     cap = int(np.clip(POT_SECONDS / (time.perf_counter() - began), 2, 1000))
@@ -34,14 +35,21 @@ def pot_column(matrices) -> str:
     return f"{1000 * seconds:.1f}{note} | {checked(common.wasserstein_residual, matrices, answer)}"
 
 
-def checked(residual, matrices, answer) -> str:
+def checked(residual: Callable, matrices: np.ndarray, answer: np.ndarray) -> str:
     try:
         return f"{residual(matrices, answer):.0e}"
     except np.linalg.LinAlgError:
         return "not positive definite"
 
 
-def table(stacks, ours, theirs, residual, rounds, with_pot=False) -> list[float]:
+def table(
+    stacks: dict,
+    ours: Callable,
+    theirs: Callable,
+    residual: Callable,
+    rounds: int,
+    with_pot: bool = False,
+) -> list[float]:
     columns = ["Stack", "ms", "eighs", "Residual", "pyRiemann ms", "eighs", "Residual", "Speed-up"]
     columns += ["POT ms", "Residual"] if with_pot else []
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")

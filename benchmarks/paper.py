@@ -3,12 +3,15 @@
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import common
 import numpy as np
 import pymanopt
+from pymanopt import Problem
 from rivals import MajorizationMinimization, Richardson
 from scipy.stats import special_ortho_group
 
@@ -29,7 +32,7 @@ FAMILIES = {"well-conditioned": common.uniform_family, "ill-conditioned": common
 EXCESS = "relative cost above the optimum"
 
 
-def karcher_setting(matrices):
+def karcher_setting(matrices: np.ndarray) -> tuple[dict, dict]:
     """All of the solvers, and the paper's three starts."""
     harmonic = np.linalg.inv(np.linalg.inv(matrices).mean(axis=0))
     harmonic, arithmetic = (harmonic + harmonic.T) / 2, matrices.mean(axis=0)
@@ -47,25 +50,43 @@ def karcher_setting(matrices):
     return makers | solvers(oracle, "FrankWolfe"), starts
 
 
-def excess(problem, optimum):
+def excess(problem: Problem, optimum: np.ndarray) -> Callable:
     least = problem.cost(optimum)
     return lambda point: max(problem.cost(point) / least - 1, 0)
 
 
 class Experiments:
-    def __init__(self, quick: bool, output: Path):
+    def __init__(self, quick: bool, output: Path) -> None:
         self.quick, self.output, self.began = quick, output, time.time()
         self.n, self.budget = (4, 3) if quick else (40, 30)
 
-    def stack(self, family, n=None, count=10, seed=0):
+    def stack(
+        self, family: str, n: int | None = None, count: int = 10, seed: int = 0
+    ) -> np.ndarray:
         return FAMILIES[family](count, n or self.n, np.random.default_rng(seed))
 
-    def traces(self, label, makers, problem, start, error, budget=None):
+    def traces(
+        self,
+        label: str,
+        makers: dict,
+        problem: Callable,
+        start: np.ndarray,
+        error: Callable,
+        budget: int | None = None,
+    ) -> dict:
         print(f"[{time.time() - self.began:4.0f} s] {label}", file=sys.stderr, flush=True)
         budget, repeats = budget or self.budget, 1 if self.quick or budget else 2
         return {n: trace(m, problem, start, error, budget, repeats) for n, m in makers.items()}
 
-    def publish(self, name, title, panels, measure, rows, axes=("iterations", "time")):
+    def publish(
+        self,
+        name: str,
+        title: str,
+        panels: dict,
+        measure: str,
+        rows: int,
+        axes: tuple[str, ...] = ("iterations", "time"),
+    ) -> None:
         """Print each solver's last error and time, and plot one panel for each setting."""
         print(f"\n{title}: {measure} (ms)\n")
         print("| Solver | " + " | ".join(panels) + " |\n" + "|---" * (len(panels) + 1) + "|")
@@ -80,13 +101,13 @@ class Experiments:
                 panel.set_title(label, fontsize="medium")
             save(figure, self.output / f"paper_{name}_{against}.png")
 
-    def karcher(self, label, matrices, start):
+    def karcher(self, label: str, matrices: np.ndarray, start: str) -> dict:
         makers, starts = karcher_setting(matrices)
         problem = partial(karcher_problem, matrices)
         error = excess(problem(), karcher_mean(matrices))
         return self.traces(label, makers, problem, starts[start], error)
 
-    def sizes(self):
+    def sizes(self) -> None:
         shapes = [(4, 3)] if self.quick else [(10, 10), (40, 10), (80, 30)]
         panels = {
             (label := f"{family}, N = {n}, M = {m}"): self.karcher(
@@ -97,7 +118,7 @@ class Experiments:
         }
         self.publish("sizes", f"Karcher mean from H, K = {self.budget}", panels, EXCESS, 2)
 
-    def starts(self):
+    def starts(self) -> None:
         panels = {
             (label := f"{family}, from {start}"): self.karcher(label, self.stack(family), start)
             for family in FAMILIES
@@ -108,7 +129,7 @@ class Experiments:
             "starts", title + "A₁ lies outside [H, A], so it is moved in", panels, EXCESS, 2
         )
 
-    def gradient_norms(self):
+    def gradient_norms(self) -> None:
         panels = {}
         for family in FAMILIES:
             problem = partial(karcher_problem, matrices := self.stack(family))
@@ -123,9 +144,9 @@ class Experiments:
                 10 * self.budget,
             )
         title = f"Karcher mean from H, N = {self.n}, M = 10, K = {10 * self.budget}"
-        self.publish("gradients", title, panels, "gradient norm", 1, ["iterations"])
+        self.publish("gradients", title, panels, "gradient norm", 1, ("iterations",))
 
-    def calls(self):
+    def calls(self) -> None:
         """Each solver stops at a gradient norm of 1e-6, or after the budget."""
         trials, totals = 2 if self.quick else 10, {}
         for seed in range(trials):
@@ -150,7 +171,7 @@ class Experiments:
             gradients, costs, norm = (total[key] / trials for key in ("gradient", "cost", "norm"))
             print(f"| {name} | {gradients:.1f} | {costs:.1f} | {norm:.0e} |")
 
-    def barycenter(self):
+    def barycenter(self) -> None:
         panels = {}
         for family in FAMILIES:
             problem = partial(wasserstein_problem, matrices := self.stack(family))
@@ -166,9 +187,9 @@ class Experiments:
                 label = f"{family}, from {name}"
                 panels[label] = self.traces(f"barycenter, {label}", makers, problem, start, error)
         title = f"Wasserstein barycenter, N = {self.n}, M = 10, K = {self.budget}"
-        self.publish("barycenter", title, panels, EXCESS, 2, ["iterations"])
+        self.publish("barycenter", title, panels, EXCESS, 2, ("iterations",))
 
-    def procrustes(self):
+    def procrustes(self) -> None:
         panels, rng = {}, np.random.default_rng(0)
         makers = solvers(RotationOracle(), "plain RFW", "plain RFW, adaptive", "FrankWolfe")
         for n in [3] if self.quick else [10, 40]:
@@ -186,13 +207,13 @@ class Experiments:
                     f"Procrustes, {label}", makers, problem, start, error, 10 * self.budget
                 )
         title = f"Procrustes problem, 2n uniform points, K = {10 * self.budget}"
-        self.publish("procrustes", title, panels, EXCESS, len(panels) // 2, ["iterations"])
+        self.publish("procrustes", title, panels, EXCESS, len(panels) // 2, ("iterations",))
 
 
-def counted(problem, total: Counter):
-    def counting(key, function):
+def counted(problem: Problem, total: Counter) -> pymanopt.Problem:
+    def counting(key: str, function: Callable) -> Callable:
         @pymanopt.function.numpy(problem.manifold)
-        def call(point):
+        def call(point: np.ndarray) -> Any:
             total[key] += 1
             return function(point)
 

@@ -6,6 +6,7 @@ They run on ``karcher_problem``'s own decomposition, so that every solver pays t
 from types import SimpleNamespace
 
 import numpy as np
+from pymanopt import Problem
 
 from pymanopt_fw.geometry.matrices import compose, congruence, invert_positive
 from pymanopt_fw.geometry.positive import geometric_mean
@@ -15,11 +16,13 @@ from pymanopt_fw.problems.spectra import Spectra
 class _Iteration:
     """X ← F W F*, where X = FF* and W comes from the logarithms ℓᵢ of F⁻¹AᵢF⁻*."""
 
-    def __init__(self, max_iterations: int, min_gradient_norm: float = 1e-11, verbosity: int = 0):
+    def __init__(
+        self, max_iterations: int, min_gradient_norm: float = 1e-11, verbosity: int = 0
+    ) -> None:
         self._max_iterations = max_iterations
         self._min_gradient_norm = min_gradient_norm
 
-    def run(self, problem, *, initial_point):
+    def run(self, problem: Problem, *, initial_point: np.ndarray) -> SimpleNamespace:
         point, iterations, gradients = initial_point, 0, 0
         while iterations < self._max_iterations:
             at = problem._at(point)
@@ -40,21 +43,21 @@ class Richardson(_Iteration):
     From a start far above the matrices, W is not positive definite and the iteration fails.
     """
 
-    def _sums(self, spectra):
+    def _sums(self, spectra: Spectra) -> tuple:
         # log(c) (c + 1) / (c - 1) is 2h / tanh h, with h half of log c.
         half = np.maximum(np.ptp(np.log(spectra.values), axis=1) / 2, 1e-10)
         return (spectra.weights @ (2 * half / np.tanh(half)),)
 
-    def _update(self, logs, spread):
+    def _update(self, logs: np.ndarray, spread: float) -> np.ndarray:
         return np.eye(len(logs)) + 2 / spread * logs
 
 
 class MajorizationMinimization(_Iteration):
     """Zhang's: W = B₋⁻¹ # B₊, with B± = Σ wᵢ((ℓᵢ² + I)^½ ± ℓᵢ)."""
 
-    def _sums(self, spectra):
+    def _sums(self, spectra: Spectra) -> tuple:
         roots = np.hypot(np.log(spectra.values), 1) * spectra.weights[:, None]
         return (compose(roots, spectra.vectors).sum(axis=0),)
 
-    def _update(self, logs, roots):
+    def _update(self, logs: np.ndarray, roots: np.ndarray) -> np.ndarray:
         return geometric_mean(invert_positive(roots - logs), roots + logs)

@@ -16,20 +16,20 @@ manifold = SymmetricPositiveDefinite(n)
 
 
 @pymanopt.function.numpy(manifold)
-def cost(precision):
+def cost(precision: np.ndarray) -> float:
     return np.sum(sample * precision) - np.linalg.slogdet(precision)[1]
 
 
 @pymanopt.function.numpy(manifold)
-def gradient(precision):
+def gradient(precision: np.ndarray) -> np.ndarray:
     return sample - np.linalg.inv(precision)
 
 
-def problem():
+def problem() -> pymanopt.Problem:
     return pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
 
 
-def outside(point):
+def outside(point: np.ndarray) -> float:
     """How far the point is outside the interval, as an eigenvalue."""
     return max(0, np.linalg.eigvalsh([lower - point, point - upper]).max())
 

@@ -20,7 +20,7 @@ start = (harmonic + arithmetic) / 2
 judge = problem()
 
 
-def gradient_norm(point):
+def gradient_norm(point: np.ndarray) -> float:
     return judge.manifold.norm(point, judge.riemannian_gradient(point))
 
 

@@ -18,7 +18,7 @@ oracle = IntervalOracle(np.linalg.eigvalsh(matrices).min(), arithmetic)
 judge = problem()
 
 
-def residual(point):
+def residual(point: np.ndarray) -> float:
     """The Euclidean gradient of this cost has no units."""
     return np.linalg.norm(judge.euclidean_gradient(point))
 

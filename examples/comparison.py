@@ -2,16 +2,18 @@
 
 import argparse
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 from threadpoolctl import threadpool_limits
 
-from pymanopt_fw import LBFGS, BarzilaiBorwein, Diminishing, FrankWolfe
+from pymanopt_fw import LBFGS, BarzilaiBorwein, Diminishing, FrankWolfe, LinearOracle
 
 COLOURS = {
     "FrankWolfe": "black",
@@ -38,7 +40,7 @@ class Trace(NamedTuple):
     errors: list[float]
 
 
-def solvers(oracle, *names: str) -> dict:
+def solvers(oracle: LinearOracle, *names: str) -> dict:
     """Makers of the named optimizers, with tolerances so tight that each shows all it can do."""
     ours = partial(FrankWolfe, oracle, min_gap=1e-12)
     plain = partial(ours, corrective=False)
@@ -54,7 +56,14 @@ def solvers(oracle, *names: str) -> dict:
 
 
 @threadpool_limits.wrap(limits=1)  # idle BLAS threads would make these short times erratic
-def trace(make, problem, start, error, iterations: int, repeats: int = 3) -> Trace:
+def trace(
+    make: Callable,
+    problem: Callable,
+    start: np.ndarray,
+    error: Callable,
+    iterations: int,
+    repeats: int = 3,
+) -> Trace:
     """Run a solver afresh for ever more iterations, and time each run on one thread.
 
     The runs are silent and ``error(point)`` is taken afterwards, so that only solving is timed.
@@ -83,13 +92,13 @@ def print_table(traces: dict[str, Trace], label: str) -> None:
         print(f"{name:26}{iterations[-1]:11}{1000 * seconds[-1]:9.1f}  {errors[-1]:.1e}")
 
 
-def new_figure(title: str, rows: int = 1, columns: int = 2, **options):
+def new_figure(title: str, rows: int = 1, columns: int = 2, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(4.4 * columns + 2.2, 3.3 * rows + 0.6), layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, **options)
 
 
-def draw(axes, traces: dict[str, Trace], measure: str, against: str, **style) -> None:
+def draw(axes: Axes, traces: dict[str, Trace], measure: str, against: str, **style: Any) -> None:
     """Plot errors against ``"iterations"`` or ``"time"``."""
     for name, (iterations, seconds, _, errors) in traces.items():
         x = iterations if against == "iterations" else 1000 * np.array(seconds)

@@ -4,6 +4,7 @@ import autograd.numpy as np
 import pymanopt
 from pymanopt.manifolds import SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from sklearn.datasets import load_wine
 
 from pymanopt_fw import FrankWolfe, IntervalOracle
@@ -15,12 +16,12 @@ manifold = SymmetricPositiveDefinite(n)
 
 
 @pymanopt.function.autograd(manifold)
-def cost(covariance):
+def cost(covariance: np.ndarray) -> float:
     """Twice the Gaussian negative log-likelihood of one observation."""
     return np.trace(np.linalg.solve(covariance, sample)) + np.linalg.slogdet(covariance)[1]
 
 
-def solve(optimizer):
+def solve(optimizer: Optimizer) -> OptimizerResult:
     result = optimizer.run(pymanopt.Problem(manifold, cost), initial_point=np.eye(n))
     least, *_, greatest = np.linalg.eigvalsh(result.point)
     inside = lower - 1e-9 <= least and greatest <= upper + 1e-9

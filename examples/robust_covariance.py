@@ -18,7 +18,7 @@ manifold = Product([Euclidean(n), SymmetricPositiveDefinite(n)])
 
 
 @pymanopt.function.autograd(manifold)
-def cost(center, scatter):
+def cost(center: np.ndarray, scatter: np.ndarray) -> float:
     """Twice the mean negative log-likelihood, less a constant."""
     errors = (data - center).T
     distances = np.sum(errors * np.linalg.solve(scatter, errors), axis=0)

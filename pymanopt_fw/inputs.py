@@ -107,7 +107,9 @@ def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
         )
     if weights.min() < 0:
         index = weights.argmin()
-        raise ValueError(f"sample_weight[{index}] is negative: {weights[index]:g}. Use 0 to skip.")
+        raise ValueError(
+            f"sample_weight[{index}] is negative: {weights[index]:g}. Give weights of 0 or more."
+        )
     if not weights.any():
         raise ValueError("sample_weight is all zero. Give some item a positive weight.")
     return weights

@@ -65,6 +65,8 @@ class Frame:
         return self.norm(vector)
 
     def geodesic(self, direction: Vector) -> Curve:
+        if hasattr(type(self.manifold).exp, "__wrapped__"):  # Pymanopt's mark of a missing method
+            return Frame.retraction(self, direction)
         return lambda t: self.manifold.exp(self.point, t * direction)
 
     def retraction(self, direction: Vector) -> Curve:

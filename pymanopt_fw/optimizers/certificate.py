@@ -4,8 +4,8 @@ import math
 
 from ..geometry.frame import Curve, Vector
 from ..oracles.projected import ending_at
-from ..oracles.protocol import Answer, LinearOracle, ask, ask_linear
-from .iterates import Iterate, Move
+from ..oracles.protocol import Answer, LinearOracle, ask, ask_linear, violation
+from .iterates import Iterate, Move, Step
 
 
 class Certifier:
@@ -36,6 +36,28 @@ class Certifier:
         answer = self(iterate)
         curve = ending_at(answer.point, self._curve(iterate, answer.direction))
         return Move("frank-wolfe", iterate, answer.direction, curve)
+
+    def refutation(self, iterate: Iterate) -> Step | None:
+        """A step that gains more than the gap says there is to gain, if a long chord has one.
+
+        The geodesic gap of a least-squares cost, say, shrinks with the point's least eigenvalue,
+        however far away the optimum is. No geodesically convex cost has such a step.
+        """
+        known = hasattr(iterate.objective.problem, "_convexity") or self._geometry == "euclidean"
+        if known or not hasattr(self._oracle, "linear_vertex"):
+            return None
+        answer = self._ask(iterate, "euclidean")
+        if answer is None:
+            return None
+        move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
+        margin = 2 * self.error(iterate) + 1e-10 * (abs(iterate.cost) + iterate.sensitivity)
+        t = min(1.0, 1e16 / max(move.relative_length(), 1.0))
+        while t * answer.gap > margin and move.relative_length(t) > 1:
+            if move.change(t) < -margin and (step := move.step(t)):
+                outside = violation(self._oracle, iterate.frame.manifold, step.end.point)
+                return None if outside else step
+            t /= 10
+        return None
 
     def along(self, iterate: Iterate, direction: Vector) -> Move:
         """A path of the same kind in another direction."""

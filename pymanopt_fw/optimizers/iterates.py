@@ -1,7 +1,7 @@
 """Points whose cost and gradient are evaluated once, when first needed, and counted."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Objective:
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.non_finite_values = 0
+        self.largest_cost = 0.0
         # The Euclidean gradient keeps more digits, but a Riemannian one that the user gave stands.
         name = getattr(problem.riemannian_gradient, "__qualname__", "")
         self._euclidean = name.startswith("Problem.riemannian_gradient.") or getattr(
@@ -46,15 +47,18 @@ class Objective:
     def trial(self, point: Point) -> "Iterate | None":
         """``None`` if a long step overflowed, or rounding took it off the manifold."""
         try:
-            return self.start(point) if is_finite(point) else None
+            if not is_finite(point):
+                return None
+            return Iterate(self, frame_at(self.problem.manifold, point), is_trial=True)
         except np.linalg.LinAlgError:
             return None
 
 
 class Iterate:
     # Not functools.cached_property: in Python 3.11 its lock would make threads take turns.
-    def __init__(self, objective: Objective, frame: Frame) -> None:
+    def __init__(self, objective: Objective, frame: Frame, is_trial: bool = False) -> None:
         self.objective = objective
+        self._is_trial = is_trial
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
@@ -64,7 +68,9 @@ class Iterate:
     def cost(self) -> float:
         if self.known_cost is None:
             self.objective.cost_evaluations += 1
-            self.known_cost = _real_number(self.objective.problem.cost(self.point))
+            self.known_cost = math.nan
+            with self._forgiving():
+                self.known_cost = _real_number(self.objective.problem.cost(self.point))
             self.objective.non_finite_values += not math.isfinite(self.known_cost)
         return self.known_cost
 
@@ -88,9 +94,14 @@ class Iterate:
         parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
         return sum(factor.norm(part) * factor.unit for factor, part in parts)
 
+    def _forgiving(self) -> AbstractContextManager[None]:
+        """A trial point can be singular to the user's code. Step back from it, as from NaN."""
+        return suppress(np.linalg.LinAlgError) if self._is_trial else nullcontext()
+
     def _differentiate(self) -> tuple[Vector, float]:
         if self._gradient is None:
-            with np.errstate(invalid="ignore", over="ignore"):  # we report these ourselves
+            gradient, size = None, math.nan
+            with self._forgiving(), np.errstate(invalid="ignore", over="ignore"):
                 gradient = self.objective.gradient(self.frame)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
             self.objective.non_finite_values += not math.isfinite(size)
@@ -153,7 +164,13 @@ class Move:
         if end is None or not math.isfinite(end.cost):
             return math.inf
         difference = end.cost - before
-        if abs(difference) > 1e-13 * abs(before) and self.relative_length(t) > 1e-4:
+        objective = origin.objective
+        objective.largest_cost = max(objective.largest_cost, abs(before))
+        short = self.relative_length(t) <= 1e-4
+        if any(factor.has_units for factor in origin.frame.factors):
+            # Far from the origin, a step that is short beside the point may be long for the cost.
+            short = short and abs(difference) <= 1e-6 * objective.largest_cost
+        if abs(difference) > 1e-13 * abs(before) and not short:
             return difference
         if not end.is_sound():
             return math.inf

@@ -36,8 +36,8 @@ class FrankWolfeResult(CountedResult):
 
     Attributes:
         gap: Minus the slope of the cost towards the oracle's vertex.
-        gap_bound: For a convex cost, ``cost`` is at most this far above the optimum. ``None``
-            where no bound is proved.
+        gap_bound: ``cost`` is at most this far above the optimum, if the cost is convex in the
+            run's ``geometry``: geodesically, by default. ``None`` where no bound is proved.
         status: Why the run ended.
         gradient_evaluations: Every gradient evaluated, for any purpose.
     """

@@ -12,14 +12,15 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..oracles.projected import projected_steps
-from ..oracles.protocol import LinearOracle, feasible_start
+from ..oracles.protocol import LinearOracle, feasible_start, free_factors
 from .certificate import Certifier
 from .corrective import Corrector
 from .iterates import NEGLIGIBLE, Objective, Step
 from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
-from .step_rules import Segment, StepRule
-from .stopping import ScaleFree, Threshold, Watch
+from .step_rules import SHORTEST, Segment, StepRule
+from .stopping import ScaleFree, Threshold
+from .watch import Watch
 
 
 class Settings(NamedTuple):
@@ -59,7 +60,7 @@ class Run:
         elif min_gap is not None:
             self._criterion = Threshold(self._certify.error, min_gap)
         else:
-            free = getattr(oracle, "_free_factors", [False] * len(start.frame.factors))
+            free = free_factors(oracle, start.frame)
             self._criterion = ScaleFree(self._certify, self._corrector, free)
         # Text, so that a result pickles whatever the oracle is.
         shown = {key: _plain(value) for key, value in self._settings._asdict().items()}
@@ -69,7 +70,9 @@ class Run:
         self._last: Step | None = None
         self._last_non_finite = -math.inf
         self._start = self.iterate = start
-        self._with_cost = self._report.wants_rows or self._settings.callback is not None
+        self._with_cost = bool(
+            self._corrector or self._report.wants_rows or self._settings.callback
+        )
         self.iterations = 0
         self.status = Status.NON_FINITE
 
@@ -78,7 +81,7 @@ class Run:
         if not math.isfinite(self.iterate.cost) and self.iterate is not self._start:
             # A rule that never looks at the cost has walked into NaN. Go again, looking.
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
-            self._last, self._memory, self._corrector = None, {}, None
+            self._last, self._memory = None, {}
             self.status = self._loop()
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
@@ -90,16 +93,25 @@ class Run:
             return Status.NON_FINITE
         while True:
             interrupted = self._announce()
-            if self._converged():
+            converged = self._converged()
+            step = self._certify.refutation(self.iterate) if converged else None
+            if converged and step is None:
                 return Status.CONVERGED
             if status := Status.CALLBACK if interrupted else self._limit():
                 return status
-            step = self._advance()
+            step = step or self._advance()
+            if step is None and not self._converged(stalled=True):
+                return self._failure()
+            step = step or self._certify.refutation(self.iterate)
             if step is None:
-                return Status.CONVERGED if self._converged(stalled=True) else self._failure()
+                return Status.CONVERGED
             self._criterion.observe(step)
             # Only with a secant in hand can the start be seen to have been optimal.
-            if self.iterations == 0 and self._converged():
+            if (
+                self.iterations == 0
+                and self._converged()
+                and not self._certify.refutation(self.iterate)
+            ):
                 return Status.CONVERGED
             if self._corrector:
                 self._corrector.observe(step)
@@ -122,10 +134,11 @@ class Run:
         return None
 
     def _advance(self) -> Step | None:
-        if self._watch.stalled or (
-            self._last and self._last.length < self._optimizer._min_step_size
-        ):
+        if self._last and self._last.length < self._optimizer._min_step_size:
             return None
+        if self._watch.stalled:  # corrective steps may be circling, so the safeguard has a last go
+            step = self._frank_wolfe_step() if self._corrector else None
+            return step if step and self._watch.sets_record(step) else None
         before = self._objective.non_finite_values
         step = (self._corrector.step() if self._corrector else None) or self._frank_wolfe_step()
         if self._objective.non_finite_values > before:
@@ -144,7 +157,7 @@ class Run:
         )
         if not 0 <= t <= 1:
             raise ValueError(f"step_size returned {t!r}. A step must lie between 0 and 1.")
-        while t > 1e-18 and move.relative_length(t) > NEGLIGIBLE:
+        while t > SHORTEST and move.relative_length(t) > NEGLIGIBLE:
             if step := move.step(t, self._with_cost):
                 return step
             t /= 2

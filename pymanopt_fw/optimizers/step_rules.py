@@ -15,7 +15,7 @@ from ..inputs import read_number
 from .iterates import Move
 
 #: No step that is a smaller share of its segment can be told from none.
-_SHORTEST = 1e-18
+SHORTEST = 1e-18
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Adaptive:
             return 0.0
         curvature = 0.9 * segment.memory.get("curvature", 0.0)
         step = min(gap / (curvature * squared), 1.0) if curvature else 1.0
-        while step > _SHORTEST:
+        while step > SHORTEST:
             # The quadratic model whose minimum is at this step promises half the linear decrease.
             excess = segment.change(step) / (step * gap) + 1
             if excess <= 0.5:
@@ -140,7 +140,7 @@ class LineSearch:
         # Bracket first: SciPy's tolerance is absolute, and late steps are very short.
         right = best = 1.0
         least = segment.change(best)
-        while best > _SHORTEST:
+        while best > SHORTEST:
             nearer = segment.change(best / 4)
             if least < 0 and least <= nearer:
                 break

@@ -1,10 +1,10 @@
-"""When a run has converged, and when it can get no further."""
+"""When a run has converged."""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..geometry.frame import Point
+from ..geometry.frame import Frame, Point, Vector
 from .certificate import Certifier
 from .corrective import Corrector
 from .iterates import Iterate, Move, Step
@@ -53,7 +53,7 @@ class GapTest(Threshold):
         return self._length(self._corrector.proposal)
 
     def _length(self, move: Move) -> float:
-        return move.relative_length()
+        return _beyond_rounding(move.origin.frame, move.direction)
 
     def _is_small(self, iterate: Iterate, stalled: bool) -> bool:
         raise NotImplementedError
@@ -102,28 +102,41 @@ class ScaleFree(GapTest):
         super().__init__(certify, corrector, 1e-8)
         self._free = free
         self._curvatures = [0.0] * len(free)
-        # A flat set's own extent serves as the unit when the answer is near the origin.
+        # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
         self._extents = [0.0] * len(free)
+        self._largest = [0.0] * len(free)
 
     def observe(self, step: Step) -> None:
         frame = step.end.frame
         parts = zip(frame.factors, *map(frame.split, step.secant), strict=True)
         for i, (factor, s, y) in enumerate(parts):
+            self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
             if length := factor.norm(s):
                 self._curvatures[i] = factor.norm(y) / length
 
     def _length(self, move: Move) -> float:
         # A free factor needs no such test: its gradient is linear in its error.
         frame = move.origin.frame
-        parts = zip(frame.factors, frame.split(move.direction), self._extents, strict=True)
-        lengths = [f.norm(part) / (max(f.unit, extent) or 1.0) for f, part, extent in parts]
+        parts = enumerate(zip(frame.factors, frame.split(move.direction), strict=True))
+        lengths = [_beyond_rounding(f, v) / (self._unit(f, i, False) or 1.0) for i, (f, v) in parts]
         return max(self._constrained(lengths) or lengths)
+
+    def _unit(self, factor: Frame, i: int, stalled: bool) -> float:
+        """The length to take 8 digits of. In a flat space that is the point's own size.
+
+        But it is at most the set's, for a small set far from the origin; and it has a floor, for an
+        answer at the origin. Once rounding has stopped the run, the larger reading will do.
+        """
+        if not factor.has_units:
+            return factor.unit
+        size, extent = max(factor.unit, 0.01 * self._largest[i]), self._extents[i]
+        return max(size, min(extent, 1.0)) if stalled else min(size, extent or size)
 
     def _constrained(self, values: Sequence[float]) -> list[float]:
         return [value for value, free in zip(values, self._free, strict=True) if not free]
 
     def _is_small(self, iterate: Iterate, stalled: bool) -> bool:
-        parts = self._parts(iterate)
+        parts = self._parts(iterate, stalled)
         if self._passes(iterate, parts, [0.0] * len(parts), stalled):
             return True
         if not stalled and not self._passes(iterate, parts, self._curvatures, stalled):
@@ -131,19 +144,20 @@ class ScaleFree(GapTest):
         self._curvatures = self._probe(iterate, parts)
         return self._passes(iterate, parts, self._curvatures, stalled)
 
-    def _parts(self, iterate: Iterate) -> list["_Part"]:
+    def _parts(self, iterate: Iterate, stalled: bool) -> list["_Part"]:
         frame, parts = iterate.frame, []
         vectors = map(frame.split, (iterate.gradient, self._certify(iterate).direction))
         for i, (f, gradient, direction) in enumerate(zip(frame.factors, *vectors, strict=True)):
             reach, loose = f.norm(direction), self._free[i] and f.has_units
             if f.has_units and not loose:
                 self._extents[i] = max(self._extents[i], reach)
-            unit, gap = max(f.unit, self._extents[i]), -f.inner(gradient, direction)
-            parts.append(_Part(f.norm(gradient), gap, reach, unit, loose))
+            unit, gap = self._unit(f, i, stalled), -f.inner(gradient, direction)
+            span = max(unit, self._extents[i])
+            parts.append(_Part(f.norm(gradient), gap, reach, unit, span, loose))
         return parts
 
     def _scales(self, parts: Sequence["_Part"], curvatures: Sequence[float]) -> list[float]:
-        return [(p.slope + c * p.unit) * p.unit for p, c in zip(parts, curvatures, strict=True)]
+        return [(p.slope + c * p.unit) * p.span for p, c in zip(parts, curvatures, strict=True)]
 
     def _passes(
         self, iterate: Iterate, parts: Sequence["_Part"], curvatures: Sequence[float], stalled: bool
@@ -152,9 +166,11 @@ class ScaleFree(GapTest):
         reference = min(self._constrained(scales), default=0.0)
         for part, curvature, scale in zip(parts, curvatures, scales, strict=True):
             if part.loose:
-                # A free vector near zero has no leading digit. Its unit is then the distance over
-                # which it changes the cost as much as the constrained factors do.
-                stiffness = max(curvature * part.unit, (curvature * reference) ** 0.5)
+                # A free vector's size may say nothing of its scale. So its unit is kept near the
+                # distance over which it changes the cost as much as the constrained factors do.
+                own, shared = curvature * part.unit, (curvature * reference) ** 0.5
+                stiffness = max(own, shared if stalled else 0.01 * shared)
+                stiffness = stiffness if stalled else min(stiffness, shared or own)
                 if part.slope > self.tolerance * stiffness:
                     return False
             elif abs(part.gap) > self.tolerance * scale:
@@ -185,6 +201,10 @@ class ScaleFree(GapTest):
         return curvatures
 
 
+def _beyond_rounding(frame: Frame, move: Vector) -> float:
+    return max(frame.norm(move) - 4 * frame.resolution, 0.0)
+
+
 class _Part(NamedTuple):
     """One factor's share of an iterate and its vertex."""
 
@@ -192,34 +212,7 @@ class _Part(NamedTuple):
     gap: float
     reach: float
     unit: float
+    #: The gap grows with the distance to the vertex, which in a flat set can be many units.
+    span: float
     #: A free vector: its vertex is an arbitrary distance away, so its gap means nothing.
     loose: bool
-
-
-class Watch:
-    """Notices when steps are short and have stopped setting records."""
-
-    def __init__(self) -> None:
-        self._cost = math.inf
-        self._measure = math.inf
-        self._count = 0
-        self._last_record = 0
-
-    def observe(self, step: Step, measure: float) -> None:
-        """Take note of a step, and of a measure of the error at its end."""
-        self._count += 1
-        cost, before = step.end.known_cost, step.origin.known_cost
-        if cost is None or before is None:  # a rule that ignores the cost is not judged by it
-            self._last_record = self._count
-        else:
-            rounding = 1e-13 * abs(cost)
-            long = step.origin.frame.relative_length(step.vector) > 1e-3
-            if cost < self._cost - rounding or (long and abs(cost - before) > rounding):
-                self._cost, self._last_record = min(cost, self._cost), self._count
-        if measure < 0.9 * self._measure:
-            self._measure, self._last_record = measure, self._count
-
-    @property
-    def stalled(self) -> bool:
-        # A run that has been slow all along gets more patience.
-        return self._count > 1.5 * self._last_record + 6

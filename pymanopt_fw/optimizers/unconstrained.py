@@ -1,6 +1,7 @@
 """L-BFGS and Barzilai-Borwein for any manifold. Pymanopt has neither."""
 
 import time
+from collections import deque
 from typing import Any, Protocol
 
 from pymanopt import Problem
@@ -51,7 +52,7 @@ class _Descent(Optimizer):
             iterate = objective.start(read_point(initial_point, manifold, "initial_point"))
         report, model = Report(self, self._parameters()), self._model()
         search = Backtracking(self._window)
-        iteration, step_size = 0, float("inf")
+        iteration, lengths = 0, deque([float("inf")], maxlen=5)
         while True:
             row = {
                 "point": iterate.point,
@@ -59,7 +60,8 @@ class _Descent(Optimizer):
                 "gradient_norm": iterate.gradient_norm,
             }
             report.row(iteration=iteration, **row)
-            if reason := self._stop(iterate, began, iteration, step_size):
+            # A few short steps may only have settled a stiff direction.
+            if reason := self._stop(iterate, began, iteration, max(lengths)):
                 break
             before = objective.non_finite_values
             step = search(model.propose(iterate))
@@ -72,7 +74,8 @@ class _Descent(Optimizer):
                 reason = f"Terminated - {cause} allows no step after {iteration} iterations."
                 break
             model.observe(step)
-            iterate, iteration, step_size = step.end, iteration + 1, step.length
+            iterate, iteration = step.end, iteration + 1
+            lengths.append(step.length)
         report.finish(reason)
         return CountedResult(
             **row,
@@ -81,7 +84,7 @@ class _Descent(Optimizer):
             time=time.time() - began,
             cost_evaluations=objective.cost_evaluations,
             gradient_evaluations=objective.gradient_evaluations,
-            step_size=step_size if iteration else 0.0,
+            step_size=lengths[-1] if iteration else 0.0,
             log=report.log,
         )
 

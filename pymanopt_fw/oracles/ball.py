@@ -10,7 +10,7 @@ from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a, point_shape
 from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
-from .projected import Face, GeodesicSteps
+from .projected import LONGEST, Face, GeodesicSteps
 from .protocol import Answer, FrameOracle
 
 
@@ -142,7 +142,7 @@ class _Ball:
 
 class _BallSteps(GeodesicSteps):
     def __init__(self, ball: _Ball) -> None:
-        super().__init__(ball.project, longest=1.5 if ball.curved_inward else 10.0)
+        super().__init__(ball.project, longest=LONGEST if ball.curved_inward else 10.0)
         self._ball = ball
 
     def face(self, frame: Frame, gradient: Array) -> Face | None:

@@ -17,6 +17,7 @@ from .protocol import (
     LinearOracle,
     check_callable,
     feasible_start,
+    free_factors,
     read_vertex,
     violation,
 )
@@ -98,7 +99,13 @@ def check_oracle(
     """
     check_callable(oracle, "oracle")
     checker = _Checker(oracle, manifold, contains, fixed_rng(f"check {seed}"))
-    report = checker.run(initial_point, read_count(samples, "samples"))
+    try:
+        report = checker.run(initial_point, read_count(samples, "samples"))
+    except NotImplementedError as error:
+        raise ValueError(
+            f"manifold must have exp and log to check an oracle on it ({error}). On a product, "
+            "check each factor's oracle by itself."
+        ) from error
     if verbosity:
         print(report)
     return report
@@ -207,7 +214,7 @@ class _Checker:
     def _ask(self, frame: Frame, gradient: Vector) -> _Case | None:
         """Call the oracle, and check all that needs no other point to compare with."""
         # No vertex can be right or wrong along a factor that is left free.
-        free = getattr(self._oracle, "_free_factors", [False] * len(frame.factors))
+        free = free_factors(self._oracle, frame)
         gradient = frame.join(
             [g * (not f) for g, f in zip(frame.split(gradient), free, strict=True)]
         )

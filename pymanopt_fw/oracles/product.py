@@ -120,6 +120,8 @@ class _ProductSteps(ProjectedSteps):
 
     def __init__(self, parts: Sequence[ProjectedSteps]) -> None:
         self._parts = parts
+        for part in parts:
+            part.alone = len(parts) == 1
 
     @property
     def rescaled(self) -> bool:

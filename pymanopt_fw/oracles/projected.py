@@ -1,6 +1,7 @@
 """Projected gradient steps with Barzilai-Borwein lengths, for any set that can project."""
 
 from collections.abc import Callable
+from itertools import takewhile
 from typing import NamedTuple
 
 from ..geometry.frame import Curve, Frame, Point, Vector
@@ -8,7 +9,7 @@ from ..geometry.secants import InverseHessian, SpectralLength
 from .protocol import LinearOracle
 
 #: The longest step on a curved manifold: short of where a sphere's geodesics turn back.
-_LONGEST = 1.5
+LONGEST = 1.5
 
 
 class Face(NamedTuple):
@@ -22,6 +23,9 @@ class Face(NamedTuple):
 
 class ProjectedSteps:
     """The state of one run's projected steps. Our own oracles may supply ``_projected_steps``."""
+
+    #: False in a product, where other factors' moves change the gradient too.
+    alone = True
 
     @property
     def rescaled(self) -> bool:
@@ -48,7 +52,7 @@ class ProjectedSteps:
 class GeodesicSteps(ProjectedSteps):
     """Step along the geodesic against the gradient, then project."""
 
-    def __init__(self, project: Callable[[Point], Point], longest: float = _LONGEST) -> None:
+    def __init__(self, project: Callable[[Point], Point], longest: float = LONGEST) -> None:
         self._project = project
         self._longest = longest
         self._length = SpectralLength()
@@ -93,10 +97,10 @@ class FreeSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
-        direction = _downhill(self._length, frame, gradient, _LONGEST)
+        direction = _downhill(self._length, frame, gradient, LONGEST)
         if self._model:
             direction = -self._model.solve(frame, gradient)
-            direction = direction * (1 / max(1.0, frame.relative_length(direction) / _LONGEST))
+            direction = direction * (1 / max(1.0, frame.relative_length(direction) / LONGEST))
         return direction, frame.retraction(direction)
 
 
@@ -112,8 +116,14 @@ def ending_at(end: Point, curve: Curve) -> Curve:
 
 def projected_steps(oracle: LinearOracle, frame: Frame) -> ProjectedSteps | None:
     """New state for a run that starts at ``frame``, or ``None`` if the set cannot project."""
-    if hasattr(oracle, "_projected_steps"):
+    if hasattr(oracle, "_projected_steps") and not _redefines_set(type(oracle)):
         return oracle._projected_steps(frame)
     if hasattr(oracle, "project"):
         return GeodesicSteps(lambda point: oracle.project(frame.manifold, point))
     return None
+
+
+def _redefines_set(kind: type) -> bool:
+    """Whether a subclass of one of our oracles has its own idea of what is feasible."""
+    own = takewhile(lambda base: "_projected_steps" not in vars(base), kind.__mro__)
+    return any({"project", "violation"} & vars(base).keys() for base in own)

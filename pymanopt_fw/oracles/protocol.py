@@ -1,6 +1,6 @@
 """What a set must offer, what it may offer, and how its answers are read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -167,6 +167,11 @@ def violation(oracle: LinearOracle | None, manifold: Manifold, point: Point) -> 
     """What is known to be wrong with a point: nothing, if the oracle has no membership test."""
     test = getattr(oracle, "violation", None)
     return test(manifold, point) if test else None
+
+
+def free_factors(oracle: LinearOracle, frame: Frame) -> Sequence[bool]:
+    """For each factor of the manifold, whether the oracle leaves it unconstrained."""
+    return getattr(oracle, "_free_factors", [False] * len(frame.factors))
 
 
 def feasible_start(oracle: LinearOracle, manifold: Manifold, initial_point: Any = None) -> Point:

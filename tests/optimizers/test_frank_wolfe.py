@@ -153,6 +153,18 @@ def test_a_negative_gap_is_never_convergence(options, bound):
     assert result.gap < 0 and not result.converged
 
 
+@pytest.mark.parametrize("options", [{}, PLAIN])
+def test_a_factorisation_that_fails_at_a_trial_point_counts_as_nan(options):
+    def cost(x):
+        np.linalg.cholesky(1.7 * np.eye(2) - x)
+        return np.sum((x - np.diag([1.6, 1.2])) ** 2)
+
+    problem = by_hand(SymmetricPositiveDefinite(2), cost, lambda x: 2 * (x - np.diag([1.6, 1.2])))
+    assert_allclose(solve(problem, ORACLE, **options).point, np.diag([1.6, 1.2]), atol=1e-7)
+    with pytest.raises(np.linalg.LinAlgError):
+        solve(problem, ORACLE, ANSWER, **options)
+
+
 def test_a_vertex_of_nan_is_reported():
     result = solve(nearest(TARGET), lambda m, x, g: x * np.nan, np.eye(2))
     assert result.status is Status.NON_FINITE

@@ -92,6 +92,12 @@ def test_counts_the_log_and_a_random_start(kind, rng, capsys):
     assert result.log["iterations"]["cost"][-1] == result.cost == problem.cost(result.point)
 
 
+def test_one_short_step_in_a_stiff_direction_does_not_end_the_run(kind):
+    weights = np.array([1e12, 1])
+    problem = by_hand(Euclidean(2), lambda x: weights @ x**2, lambda x: 2 * weights * x)
+    assert run(kind, problem, np.array([1e-11, 1])).cost < 1e-12
+
+
 def test_a_zero_gradient_stops_cleanly(kind):
     result = run(kind, likelihood(np.eye(2)), np.eye(2), min_gradient_norm=0)
     assert result.iterations == 0 and "gradient is zero" in result.stopping_criterion

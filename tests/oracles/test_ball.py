@@ -79,6 +79,20 @@ def test_nearest_vector(geometry):
     check(solve(problem, BallOracle([1, 1], 2.5), geometry=geometry), [2.5, 3])
 
 
+@pytest.mark.parametrize(("far", "radius"), [(1e7, 2.5), (0, 1e12)])
+def test_a_small_ball_far_from_the_origin_and_a_huge_one(far, radius):
+    center, weights = np.array([far, 0]), np.array([1, 50])
+
+    def answer(center, radius):
+        target = center + [3, 4]
+        problem = by_autograd(Euclidean(2), lambda x: anp.sum(weights * (x - target) ** 2))
+        return solve(problem, BallOracle(center, radius))
+
+    result = answer(center, radius)
+    assert result.converged
+    assert_allclose(result.point - center, answer(np.zeros(2), min(radius, 9)).point, atol=1e-7)
+
+
 def test_an_inactive_ball_changes_nothing(rng):
     source = rng.standard_normal((10, 3))
     matrix = np.diag([1.0, 2, 3]) + 0.2

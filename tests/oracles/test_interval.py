@@ -239,3 +239,46 @@ def test_a_manifold_that_does_not_fit_is_refused_before_any_call(lower, manifold
     with pytest.raises(ValueError, match=message):
         solve(problem, IntervalOracle(lower, 2), point if start else None)
     assert not problem.calls
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_least_squares_under_a_bound_that_is_loose_in_some_directions_only(seed):
+    rng = np.random.default_rng(seed)
+    lower, wide, target = (
+        positive(rng, 5),
+        gaussian(rng, (5, 2)),
+        4 * symmetric(gaussian(rng, (5, 5))),
+    )
+    upper = lower + np.eye(5) + 100 * wide @ wide.T
+    result = solve(nearest(target), IntervalOracle(lower, upper))
+    optimum = conic_optimum(lambda x: cvxpy.sum_squares(x - target), lower, upper)
+    assert result.converged and result.cost == pytest.approx(optimum, rel=1e-8)
+
+
+@pytest.mark.parametrize("lower", [1e-6, 1e-10, 1e-12])
+@pytest.mark.parametrize("seed", range(3))
+def test_weighted_least_squares_above_a_tiny_bound(lower, seed):
+    rng = np.random.default_rng(seed)
+    weights = symmetric(rng.uniform(1, 10, (4, 4)))
+    for target in 3 * positive(rng, 4), symmetric(gaussian(rng, (4, 4))):
+        result = solve(nearest(target, weights), IntervalOracle(lower, 10))
+
+        def cost(x, target=target):
+            return cvxpy.sum_squares(cvxpy.multiply(weights**0.5, x - target))
+
+        optimum = conic_optimum(cost, lower * np.eye(4), 10 * np.eye(4))
+        assert result.converged and result.cost == pytest.approx(optimum, abs=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"min_gap": 1e-4}, {"corrective": False}])
+def test_a_tiny_eigenvalue_does_not_hide_a_distant_optimum(options):
+    start = np.diag([10, 1e-10])  # the geodesic gap here is 5e-9, and the error is 1
+    result = solve(nearest(np.diag([20.0, 1])), IntervalOracle(1e-10, 10), start, **options)
+    assert result.cost == pytest.approx(100, abs=1e-3)
+
+
+def test_a_stiff_cost_with_active_bounds_takes_tens_of_gradients(rng):
+    weights, lower = symmetric(100 ** rng.random((8, 8))), 0.2 * positive(rng, 8)
+    oracle = IntervalOracle(lower, lower + 5 * positive(rng, 8))
+    result = solve(nearest(10 * positive(rng, 8, 1e3), weights), oracle)
+    assert result.converged and result.gradient_evaluations <= 50

@@ -81,6 +81,17 @@ def test_a_subclass_is_called_through_its_own_method():
     assert result.converged and 0 < oracle.calls < result.iterations
 
 
+def test_a_subclass_that_redefines_the_set_is_kept_to_it():
+    narrow = IntervalOracle(1, 2)
+
+    class Narrower(IntervalOracle):
+        __call__ = staticmethod(narrow)
+        project, violation = staticmethod(narrow.project), staticmethod(narrow.violation)
+
+    result = solve(likelihood(np.diag([0.2, 5])), Narrower(0.1, 10), 1.5 * np.eye(2))
+    assert_allclose(result.point, np.diag([2, 1]), atol=1e-8)
+
+
 @pytest.mark.parametrize("answer", [None, np.eye(3), -np.eye(4)])
 def test_a_vertex_that_is_no_point_is_an_error(answer):
     with pytest.raises(ValueError, match="The oracle returned"):

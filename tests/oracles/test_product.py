@@ -3,7 +3,14 @@ import numpy as np
 import pytest
 from helpers import by_autograd, positive, solve, spectral
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean, Product, Sphere, Stiefel, SymmetricPositiveDefinite
+from pymanopt.manifolds import (
+    Elliptope,
+    Euclidean,
+    Product,
+    Sphere,
+    Stiefel,
+    SymmetricPositiveDefinite,
+)
 
 from pymanopt_fw import BallOracle, IntervalOracle, ProductOracle
 
@@ -51,6 +58,26 @@ def test_a_plain_run_that_cannot_move_a_free_factor_does_not_claim_to_have_conve
     assert not solve(
         problem, oracle, [[1e-40], np.eye(2)], corrective=False, max_iterations=20
     ).converged
+
+
+def test_a_free_vector_far_from_the_origin():
+    target = np.array([1.7e9 + 3, 4])
+    problem = by_autograd(
+        Product([Euclidean(2), PLANE]),
+        lambda v, x: anp.trace(x) + anp.sum(anp.sqrt(1 + (v - target) ** 2)),
+    )
+    result = solve(problem, ProductOracle([None, IntervalOracle(1, 2)]), [[1.7e9, 0], np.eye(2)])
+    assert result.converged
+    assert_allclose(result.point[0] - target, 0, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Input .a. has an eigenvalue pair")  # Elliptope's own
+def test_a_free_factor_that_has_no_exponential():
+    problem = by_autograd(
+        Product([Elliptope(3, 2), PLANE]), lambda y, x: anp.trace(x) + anp.sum(y[:, 0])
+    )
+    result = solve(problem, ProductOracle([None, IntervalOracle(1, 2)]), corrective=False)
+    assert result.cost == pytest.approx(-1, abs=1e-6)
 
 
 def test_bounds_add_up(rng):
