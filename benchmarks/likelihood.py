@@ -34,7 +34,7 @@ def conic(sample: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 60])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     common.describe_machine()
     print("| n | Condition of upper - lower | Gradients | Gap bound | ms | SCS ms | ", end="")

@@ -19,7 +19,7 @@ from .iterates import NEGLIGIBLE, Objective, Step
 from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
 from .step_rules import SHORTEST, Segment, StepRule
-from .stopping import ScaleFree, Threshold
+from .stopping import MinGap, ScaleFree, Threshold
 from .watch import Watch
 
 
@@ -56,9 +56,9 @@ class Run:
         projected = projected_steps(oracle, start.frame) if self._settings.corrective else None
         self._corrector = Corrector(oracle, projected, start) if projected else None
         if criterion:
-            self._criterion = criterion(self._certify, self._corrector)
+            self._criterion: Threshold = criterion(self._certify, self._corrector)
         elif min_gap is not None:
-            self._criterion = Threshold(self._certify.error, min_gap)
+            self._criterion = MinGap(self._certify, self._corrector, min_gap)
         else:
             free = free_factors(oracle, start.frame)
             self._criterion = ScaleFree(self._certify, self._corrector, free)

@@ -29,6 +29,28 @@ class Threshold:
         return self.measure(iterate) <= self.tolerance
 
 
+class MinGap(Threshold):
+    """Converged once the gap bound is at most an absolute tolerance."""
+
+    def __init__(self, certify: Certifier, corrector: Corrector | None, tolerance: float) -> None:
+        super().__init__(self._error, tolerance)
+        self._certify = certify
+        self._corrector = corrector
+        self._after_long_step: Iterate | None = None
+
+    def observe(self, step: Step) -> None:
+        long = step.origin.frame.relative_length(step.vector) > 0.01
+        self._after_long_step = step.end if long else None
+
+    def _error(self, iterate: Iterate) -> float:
+        # After a long step the next proposal is likely to be needed. If even that promises more
+        # than the tolerance, the oracle need not be asked.
+        early = self._corrector if iterate is self._after_long_step else None
+        if early and -early.proposal.slope > 10 * self.tolerance:
+            return math.inf
+        return self._certify.error(iterate)
+
+
 class GapTest(Threshold):
     """Converged once the gap is a small share of some scale of the cost."""
 
