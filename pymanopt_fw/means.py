@@ -3,19 +3,13 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .geometry.matrices import Array, invert_positive
+from .geometry.matrices import Array
 from .inputs import fit_bound, read_bound, read_number, read_point
-from .optimizers.certificate import Certifier
-from .optimizers.corrective import Corrector
-from .optimizers.frank_wolfe import FrankWolfe
-from .optimizers.result import FrankWolfeResult, Status
-from .optimizers.run import Run
-from .optimizers.stopping import RelativeGap, Threshold
-from .oracles.interval.bounds import bound_violation, check_order, precedes
-from .oracles.interval.oracle import IntervalOracle
+from .optimizers.mean import solve_mean
+from .optimizers.result import FrankWolfeResult
+from .oracles.interval.bounds import bound_violation, check_order
 from .problems.karcher import KarcherProblem
 from .problems.mean_problem import MeanProblem
 from .problems.stack import Stack
@@ -92,11 +86,6 @@ def _mean(
     tol = read_number(tol, "tol")
     bounded = lower is not None or upper is not None
 
-    def criterion(certify: Certifier, corrector: Corrector | None) -> Threshold:
-        if bounded:
-            return RelativeGap(certify, corrector, tol, problem._unit_cost)
-        return Threshold(lambda iterate: problem._residual(iterate.point), tol)
-
     with own_cores():
         stack = Stack(matrices, sample_weight)
         problem = kind(stack, 1e-2 * tol if bounded else tol)
@@ -112,44 +101,14 @@ def _mean(
         elif cause := bound_violation(point := read_point(init, manifold, "init"), low, high):
             raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
 
-        # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
-        for margin in (16.0, 1e3, 1e6, 1e12):
-            floor, ceiling = _interval(enclosure, low, high, margin)
-            oracle = IntervalOracle(floor, ceiling)
-            optimizer = FrankWolfe(
-                oracle, geometry=problem._convexity, verbosity=verbosity, max_time=np.inf
-            )
-            run = Run(optimizer, problem, oracle.project(manifold, point), criterion).solve()
-            point = run.iterate.point
-            inside = None if floor is low else 2 * floor, None if ceiling is high else ceiling / 2
-            if not bounded or not bound_violation(point, *inside):
-                break
-        else:
-            run.status = Status.STALLED
-
-        if run.status is not Status.CONVERGED:
+        run = solve_mean(problem, point, low, high, tol=tol, verbosity=verbosity)
+        if not run.converged:
             name = "gap bound" if bounded else "residual"
-            error = run.result().gap_bound if bounded else problem._residual(point)
+            error = run.result().gap_bound if bounded else problem._residual(run.point)
             warnings.warn(
                 f"The mean did not converge to tol={tol:g}: its {name} is {error:.3g}. "
                 f"{run.reason} Raise tol, or shrink ill-conditioned matrices.",
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return run.result() if full_output else point
-
-
-def _interval(
-    enclosure: tuple[Array, Array], low: Array | None, high: Array | None, margin: float
-) -> tuple[Array, Array]:
-    """The user's bounds, with stand-ins for those that are missing or far too loose."""
-    floor, ceiling = enclosure
-    if high is not None:
-        floor = invert_positive(invert_positive(floor) + invert_positive(high))
-    if low is not None:
-        ceiling = ceiling + low
-    floor, ceiling = floor / margin, ceiling * margin
-    return (
-        floor if low is None or precedes(low, floor) else low,
-        ceiling if high is None or precedes(ceiling, high) else high,
-    )
+        return run.result() if full_output else run.point

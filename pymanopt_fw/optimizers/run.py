@@ -197,6 +197,14 @@ class Run:
         }
 
     @property
+    def point(self) -> Point:
+        return self.iterate.point
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
     def reason(self) -> str:
         seconds = time.time() - self._began
         when = f"after {self.iterations} iterations, {seconds:.2f} seconds"
