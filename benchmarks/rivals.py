@@ -10,7 +10,7 @@ from pymanopt import Problem
 
 from pymanopt_fw.geometry.matrices import compose, congruence, invert_positive
 from pymanopt_fw.geometry.positive import geometric_mean
-from pymanopt_fw.problems.spectra import Spectra
+from pymanopt_fw.stacks.spectra import Spectra
 
 
 class _Iteration:

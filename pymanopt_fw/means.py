@@ -12,9 +12,9 @@ from .optimizers.result import FrankWolfeResult
 from .oracles.interval.bounds import bound_violation, check_order
 from .problems.karcher import KarcherProblem
 from .problems.mean_problem import MeanProblem
-from .problems.stack import Stack
-from .problems.threads import own_cores
 from .problems.wasserstein import WassersteinProblem
+from .stacks.stack import Stack
+from .stacks.threads import own_cores
 
 
 def karcher_mean(

@@ -18,7 +18,7 @@ from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymanopt_fw as fw
-from pymanopt_fw.problems import threads
+from pymanopt_fw.stacks import threads
 
 
 def blas_threads():

@@ -22,9 +22,9 @@ from ..geometry.matrices import (
     squared_norms,
 )
 from ..geometry.positive import geometric_mean
+from ..stacks.spectra import Congruence, Spectra
+from ..stacks.stack import Chunk, Stack, Sums
 from .mean_problem import Evaluation, MeanProblem
-from .spectra import Congruence, Spectra
-from .stack import Chunk, Stack, Sums
 
 
 def karcher_problem(

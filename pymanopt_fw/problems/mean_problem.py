@@ -18,9 +18,9 @@ from ..geometry.matrices import (
     inner,
     norm,
 )
-from .spectra import Congruence, HessianKernel, hessian_sum
-from .stack import Stack
-from .threads import own_cores
+from ..stacks.spectra import Congruence, HessianKernel, hessian_sum
+from ..stacks.stack import Stack
+from ..stacks.threads import own_cores
 
 
 class Evaluation(NamedTuple):

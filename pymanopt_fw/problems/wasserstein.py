@@ -24,9 +24,9 @@ from ..geometry.matrices import (
     squared_norms,
     svd,
 )
+from ..stacks.spectra import Congruence, Spectra
+from ..stacks.stack import Chunk, Stack, Sums
 from .mean_problem import Evaluation, MeanProblem
-from .spectra import Congruence, Spectra
-from .stack import Chunk, Stack, Sums
 
 
 def wasserstein_problem(

@@ -1,0 +1,1 @@
+"""Holding, streaming and reducing a stack of matrices."""
