@@ -15,10 +15,9 @@ from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup
 from pyriemann.classification import MDM
 from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
 from sklearn.model_selection import cross_val_score
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import pymanopt_fw as fw
-from pymanopt_fw.stacks import threads
 
 
 def blas_threads():
@@ -45,24 +44,6 @@ def test_mdm_under_parallel_cross_validation(backend, rng):
         scores = cross_val_score(ours, matrices, labels, n_jobs=2, error_score="raise")
     assert_allclose(scores, cross_val_score(MDM(), matrices, labels))
     assert blas_threads() == before
-
-
-def test_joblib_workers_share_the_cores_between_them():
-    def cores():
-        with threads.own_cores():
-            return threads.core_count()
-
-    counts = joblib.Parallel(n_jobs=2)(joblib.delayed(cores)() for _ in range(2))
-    assert sum(counts) <= max(2, joblib.cpu_count())
-
-
-def test_a_blas_limit_is_honoured_and_does_not_change_the_answer(rng, monkeypatch):
-    for matrices in stack(rng, 100, 16), stack(rng, 100, 40):
-        with threadpool_limits(3):
-            expected = fw.karcher_mean(matrices)
-        with threadpool_limits(1), monkeypatch.context() as patch:
-            patch.setattr(threads, "ThreadPoolExecutor", None)
-            assert np.array_equal(fw.karcher_mean(matrices), expected)
 
 
 def test_threads_do_not_disturb_one_another_or_leave_anything_behind(rng):

@@ -1,17 +1,17 @@
-"""Spreading chunks of work over the cores that BLAS is allowed to use.
+"""Spreading pieces of work over the cores that BLAS is allowed to use.
 
 LAPACK gains little from threads on small matrices, so we run one matrix a core instead. Threads on
-top of BLAS's own would fight them, so BLAS is held to one thread meanwhile. That setting is
-process-wide: the first caller in changes it, and the last one out puts it back.
+top of BLAS's own would fight them, so BLAS may be held to one thread meanwhile. That setting is
+process-wide. So one caller at a time leads: it alone starts helpers, and it alone changes the
+setting and puts it back. Callers that overlap with it work on their own threads and touch nothing.
 """
 
 import functools
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,86 +26,130 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class _Shared:
-    """Who is using the cores now."""
+class _Lead:
+    """Who leads now, and what it has started or changed."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.teams: dict[int, _Team] = {}
+        self.thread: int | None = None
         self.cores = 1
-        self.limiter: Any = None
-
-    def after_fork(self) -> None:
-        # The child has none of the threads, and nobody to undo their limit.
-        if self.teams:
-            self.limiter.restore_original_limits()
-        self.lock, self.teams = threading.Lock(), {}
-
-
-class _Team:
-    """One caller's helper threads, started when first needed."""
-
-    def __init__(self) -> None:
         self.pool: ThreadPoolExecutor | None = None
+        self.held: list[tuple[Any, int]] = []
+
+    def hold_blas(self) -> None:
+        for library in _threaded_blas():
+            if (count := library.num_threads) > 1:
+                library.set_num_threads(1)
+                if library.num_threads == 1:  # not if another thread has control of it
+                    self.held.append((library, count))
+
+    def hold_in_helper(self) -> None:
+        for library, _ in self.held:
+            if library.num_threads > 1:  # OpenMP keeps a limit for each thread
+                library.set_num_threads(1)
+
+    def release_blas(self) -> None:
+        while self.held:
+            library, count = self.held.pop()
+            if library.num_threads == 1:  # else someone has set it since, and meant to
+                library.set_num_threads(count)
 
 
-_shared = _Shared()
+_lead = _Lead()
+
+
+def _after_fork() -> None:
+    """The child has none of the threads, and nobody to undo their limit."""
+    global _lead
+    if _lead.held:
+        with _control():
+            _lead.release_blas()
+    _lead = _Lead()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_shared.after_fork)
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@functools.cache
+def _threaded_blas() -> list[Any]:
+    """A serial BLAS, such as the one that SCS loads, says nothing of the user's wishes."""
+    return [
+        library
+        for library in _controller().select(user_api="blas").lib_controllers
+        if getattr(library, "threading_layer", None) not in ("disabled", "sequential")
+    ]
+
+
+def _control() -> Any:
+    """A block that limits nothing.
+
+    From threadpoolctl 3.8, a thread that sets a limit shuts others out until it leaves a block.
+    """
+    return _controller().select(user_api=[]).limit()
+
+
+def _allowed_cores() -> int:
+    """Taking BLAS's count honours OMP_NUM_THREADS, threadpoolctl and joblib's workers."""
+    if libraries := _threaded_blas():
+        return min(library.num_threads for library in libraries)
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(asked)) if asked.isdigit() else os.cpu_count() or 1
 
 
 @contextmanager
-def own_cores() -> Iterator[None]:
-    """Hold BLAS to one thread, and keep helper threads for the block. It may be nested."""
-    caller = threading.get_ident()
-    if caller in _shared.teams:
+def own_cores(hold_blas: bool = True) -> Iterator[None]:
+    """Lead for the block, unless someone does already. It may be nested."""
+    lead = _lead
+    if not lead.lock.acquire(blocking=False):
         yield
         return
-    team = _Team()
-    with _shared.lock:
-        if not _shared.teams:
-            # Taking BLAS's count honours OMP_NUM_THREADS, threadpoolctl and joblib's workers.
-            counts = [library.num_threads for library in _blas().lib_controllers]
-            _shared.cores = min(counts, default=1)
-            _shared.limiter = _blas().limit(limits=1)
-        _shared.teams[caller] = team
     try:
-        yield
+        lead.thread, lead.cores = threading.get_ident(), _allowed_cores()
+        with ExitStack() as undo:
+            if hold_blas and lead.cores > 1:
+                undo.enter_context(_control())
+                undo.callback(lead.release_blas)
+                lead.hold_blas()
+            try:
+                yield
+            finally:
+                if lead.pool:
+                    lead.pool.shutdown(cancel_futures=True)
     finally:
-        if team.pool:
-            team.pool.shutdown(cancel_futures=True)
-        with _shared.lock:
-            _shared.teams.pop(caller, None)
-            if not _shared.teams:
-                _shared.limiter.restore_original_limits()
+        lead.thread = lead.pool = None
+        lead.lock.release()
 
 
 def core_count() -> int:
-    """This caller's share of the cores, inside ``own_cores``."""
-    return max(1, _shared.cores // max(1, len(_shared.teams)))
+    """How many threads this caller may use now."""
+    return _lead.cores if _lead.thread == threading.get_ident() else 1
 
 
 def ordered_map(function: Callable[[T], R], items: Sequence[T], most: int) -> Iterator[R]:
     """Map on up to ``most`` threads, inside ``own_cores``. Few results wait at any time."""
-    workers = min(most, len(items), core_count())
+    lead, cores = _lead, core_count()
+    workers = min(most, len(items), cores)
     if workers == 1:
         yield from map(function, items)
         return
-    team = _shared.teams[threading.get_ident()]
-    team.pool = team.pool or ThreadPoolExecutor(_shared.cores - 1)
+    pool = lead.pool = lead.pool or ThreadPoolExecutor(cores - 1, initializer=lead.hold_in_helper)
     # The caller works too, on the first item of each round.
     for first in range(0, len(items), workers):
-        others: deque[Future[R]] = deque(
-            team.pool.submit(function, item) for item in items[first + 1 : first + workers]
-        )
-        yield function(items[first])
+        others = [pool.submit(function, item) for item in items[first + 1 : first + workers]]
+        lead.cores = 1  # the helpers are taken, so a map inside this one must do without
+        try:
+            own = function(items[first])
+        finally:
+            lead.cores = cores
+        yield own
         while others:
-            yield others.popleft().result()
+            yield others.pop(0).result()
 
 
 def spread_eigh(matrices: Array) -> tuple[Array, Array]:
