@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .geometry.matrices import Array
-from .inputs import fit_bound, read_bound, read_number, read_point
+from .inputs import check_labels, fit_bound, listed, read_number, read_point, read_side
 from .optimizers.mean import solve_mean
 from .optimizers.result import FrankWolfeResult
 from .oracles.interval.bounds import bound_violation, check_order
@@ -84,15 +84,18 @@ def _mean(
     verbosity: int,
 ) -> Array | FrankWolfeResult:
     tol = read_number(tol, "tol")
-    bounded = lower is not None or upper is not None
+    matrices = listed(matrices)
+    check_labels(matrices=matrices, lower=lower, upper=upper, init=init)
+    sides = {"lower": read_side(lower, "lower"), "upper": read_side(upper, "upper")}
+    bounded = any(side is not None for side in sides.values())
 
     with own_cores():
         stack = Stack(matrices, sample_weight)
         problem = kind(stack, 1e-2 * tol if bounded else tol)
         manifold, enclosure = problem.manifold, problem._enclosure()
         low, high = (
-            None if bound is None else fit_bound(read_bound(bound, name), manifold, name)
-            for name, bound in (("lower", lower), ("upper", upper))
+            None if bound is None else fit_bound(bound, manifold, name)
+            for name, bound in sides.items()
         )
         if low is not None and high is not None:
             check_order(low, high)

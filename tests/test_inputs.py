@@ -1,18 +1,30 @@
 """Every entry point reads its input alike."""
 
+import re
+from collections import deque
+from fractions import Fraction
+
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import distance, nearest, solve, stack
+import scipy.linalg
+import scipy.sparse
+import xarray as xr
+from helpers import distance, gaussian, nearest, solve, stack
 from numpy.testing import assert_allclose
+from pymanopt import manifolds
+from scipy.spatial.transform import Rotation
 
 from pymanopt_fw import (
     BallOracle,
     IntervalOracle,
     karcher_mean,
     karcher_problem,
+    procrustes_problem,
     wasserstein_barycenter,
     wasserstein_problem,
 )
+from pymanopt_fw.inputs import check_labels, read_array, read_point, read_side
 
 MEANS = [karcher_mean, wasserstein_barycenter]
 ENTRIES = [*MEANS, karcher_problem, wasserstein_problem]
@@ -142,3 +154,196 @@ def test_bad_weights(entry, weights, message):
 def test_bad_options(mean, options, message):
     with pytest.raises(ValueError, match=message):
         mean(CLEAN, **options)
+
+
+def frame(matrix, labels="abc"):
+    return pd.DataFrame(matrix, index=list(labels), columns=list(labels))
+
+
+def labelled(matrix, labels="abc"):
+    return xr.DataArray(matrix, {"row": list(labels), "column": list(labels)}, ("row", "column"))
+
+
+def advice(call, pattern):
+    """The code that an error advises."""
+    with pytest.raises(ValueError) as error:
+        call()
+    return re.search(pattern, str(error.value))[1]
+
+
+@pytest.mark.parametrize("mean", MEANS)
+def test_other_libraries_containers(mean):
+    for given in [
+        (matrix for matrix in CLEAN),
+        dict(enumerate(CLEAN)).values(),
+        deque(CLEAN),
+        memoryview(CLEAN),
+        pd.Series(list(CLEAN), index=["x", "y"]),
+        [frame(matrix) for matrix in CLEAN],
+        [frame(CLEAN[0]).astype("Float64"), pd.DataFrame(CLEAN[1])],
+        [labelled(CLEAN[0]), frame(CLEAN[1])],
+        xr.DataArray(CLEAN),
+        [scipy.sparse.csr_array(CLEAN[0]), scipy.sparse.coo_matrix(CLEAN[1])],
+        scipy.sparse.coo_array(CLEAN),
+        CLEAN.astype(int).astype(object) * Fraction(1),
+    ]:
+        assert distance(mean(given), mean(CLEAN)) < 1e-12
+    assert_allclose(mean(Rotation.identity(3).as_matrix()), np.eye(3), atol=1e-14)
+    assert_allclose(mean(CLEAN, sample_weight=iter([1, 0])), CLEAN[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_a_mask_is_seen_at_any_depth(entry):
+    hidden = np.ma.masked_equal(np.diag([1, 9999]), 9999)
+    for item in hidden, list(hidden), [[1, 0], [0, np.ma.masked]]:
+        for collect in list, iter, pd.Series:
+            with pytest.raises(ValueError, match=r"matrices\[1\].* has masked"):
+                entry(collect([np.eye(2), item]))
+
+
+@pytest.mark.parametrize("label", [frame, labelled])
+@pytest.mark.parametrize("other", ["cba", "abd"])
+def test_labels_that_disagree_are_refused(label, other):
+    first, second = label(CLEAN[0]), label(CLEAN[1], other)
+    for entry in ENTRIES:
+        with pytest.raises(ValueError, match=r"matrices\[2\] and matrices\[1\] have different"):
+            entry(iter([CLEAN[0], first, second]))
+    for name in "lower", "upper", "init":
+        with pytest.raises(ValueError, match=f"{name} and matrices have different labels"):
+            karcher_mean(iter([first, first]), **{name: second})
+    check_labels(a=first, b=None, c=2.0, d=CLEAN[1], e=first)
+
+
+def test_labels_out_of_order_elsewhere():
+    first, points = frame(CLEAN[0]), pd.DataFrame(np.eye(4, 3))
+    weights = pd.Series([1, 3], index=["y", "x"])
+    for call in (
+        lambda: karcher_mean([first.iloc[::-1]]),
+        lambda: BallOracle(first.iloc[::-1], 1),
+        lambda: karcher_mean(pd.Series(list(CLEAN), index=["x", "y"]), sample_weight=weights),
+        lambda: procrustes_problem(points, points.iloc[::-1]),
+        lambda: procrustes_problem(points, points[[2, 1, 0]]),
+    ):
+        with pytest.raises(ValueError, match="different orders"):
+            call()
+    procrustes_problem(points, points.set_axis(list("uvw"), axis=1))
+
+
+@pytest.mark.parametrize("mean", MEANS)
+@pytest.mark.parametrize("cause", BAD)
+def test_a_matrix_of_weight_zero_may_hold_anything(mean, cause):
+    answer = mean([CLEAN[0], BAD[cause], 0 * CLEAN[0], CLEAN[1]], sample_weight=[1, 0, 0, 1])
+    assert distance(answer, mean(CLEAN)) < 1e-8
+
+
+@pytest.mark.parametrize("mean", MEANS)
+def test_data_that_was_float32_a_moment_ago(mean, rng):
+    matrices = stack(rng, 5, 6)
+    rounded = (matrices * (1 + 2e-7 * rng.uniform(-1, 1, matrices.shape))).astype(np.float32)
+    assert distance(mean(rounded + 1e-6 * np.eye(6)), mean(matrices)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1, 0.9, -0.6], [0.9, 1, 0.5], [-0.6, 0.5, 1]],
+        [[1e-26, 3e-10], [3e-10, 1e6]],
+        [[1, 1e9j], [-1e9j, 1]],
+        3 * np.eye(3) - 1,
+        np.ones((3, 3)) + 1e-15 * np.eye(3),
+        1e-26 * np.diag([1, 0, 1]),
+        [[-1, 5], [5, 2]],
+    ],
+)
+def test_the_remedy_for_a_matrix_that_is_not_positive_definite_works(matrix):
+    code = advice(lambda: karcher_mean([matrix]), r"as in (.*?)( \(shrinkage\))?\.$")
+    mended = eval(code, {"np": np, "A": np.array(matrix)})
+    assert_allclose(karcher_mean([mended]), mended)
+
+
+FLIPPED, WHOLE = frame(CLEAN[0]).iloc[::-1, ::-1], frame(CLEAN[0])
+STIEFEL = manifolds.Stiefel(3, 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "name", "value", "pattern"),
+    [
+        (karcher_mean, "A", CLEAN + 0.01 * np.tri(3), r"pass (.*?);"),
+        (karcher_mean, "A", np.moveaxis(CLEAN[[0, 1, 1]], 0, -1), r"(np.moveaxis.*)\.$"),
+        (karcher_mean, "matrices", np.moveaxis(CLEAN, 0, -1), r"pass (.*)\.$"),
+        (karcher_mean, "matrices", CLEAN[0], r"pass (.*)\.$"),
+        (karcher_mean, "matrices", dict(enumerate(CLEAN)), r"Pass (.*)\.$"),
+        (lambda a: karcher_mean([a]), "A", WHOLE.iloc[::-1], r"as in (.*?), or"),
+        (lambda a: karcher_mean([WHOLE, a]), "A", FLIPPED, r"as in (.*?), or"),
+        (lambda a: karcher_mean(CLEAN, upper=a), "upper", [1, 2, 3], r"pass (.*)\.$"),
+        (lambda a: karcher_mean(CLEAN, upper=a), "upper", 1e200, r"or (None) for"),
+        (lambda a: read_point(a, STIEFEL, "start"), "start", CLEAN[0, :, :2], r"pass (.*)\.$"),
+        (lambda a: procrustes_problem(WHOLE, a), "target", WHOLE[::-1], r"as in (.*?), or"),
+    ],
+)
+def test_other_remedies_work(call, name, value, pattern):
+    code = advice(lambda: call(value), pattern)
+    call(eval(code, {"np": np, name: value, "B": WHOLE, "source": WHOLE}))
+
+
+@pytest.mark.parametrize("decimals", [3, 4, 7])
+@pytest.mark.parametrize(
+    ("manifold", "shape"),
+    [
+        (manifolds.SpecialOrthogonalGroup(3), (3, 3)),
+        (manifolds.SpecialOrthogonalGroup(40), (40, 40)),
+        (manifolds.Stiefel(5, 2), (5, 2)),
+        (manifolds.Grassmann(5, 2, k=3), (3, 5, 2)),
+        (manifolds.ComplexGrassmann(4, 2), (4, 2)),
+        (manifolds.Sphere(30, 1), (30, 1)),
+        (manifolds.Oblique(3, 1), (3, 1)),
+    ],
+    ids=str,
+)
+def test_a_rounded_point_becomes_the_nearest_one(manifold, shape, decimals, rng):
+    point = np.linalg.qr(gaussian(rng, shape, "Complex" in str(manifold)))[0]
+    if shape[-1] == shape[-2]:
+        point[:, 0] *= np.linalg.det(point)
+    typed = point.round(decimals)
+    expected = [scipy.linalg.polar(each)[0] for each in typed.reshape(-1, *shape[-2:])]
+    assert_allclose(read_point(typed, manifold, "x"), np.reshape(expected, shape), atol=1e-13)
+    with pytest.raises(ValueError, match="x is off the manifold"):
+        read_point(1.1 * typed, manifold, "x")
+
+
+@pytest.mark.parametrize(
+    ("manifold", "good", "bad", "cause"),
+    [
+        (manifolds.SpecialOrthogonalGroup(2), np.eye(2), np.diag([1, -1]), "reflection"),
+        (manifolds.Positive(1, 2), [[1e-26, 2]], [[0, 2]], "positive"),
+        (manifolds.PoincareBall(2, k=2), [[0.6, 0.7]] * 2, [[0, 0], [0, 1]], "norm"),
+        (manifolds.ComplexCircle(2), [1, 1j], [1, 2j], "modulus"),
+        (manifolds.Stiefel(3, 2), np.eye(3, 2), np.eye(2, 3), "shape"),
+    ],
+    ids=str,
+)
+def test_a_wrong_point_is_refused(manifold, good, bad, cause):
+    assert np.array_equal(read_point(good, manifold, "x"), good)
+    with pytest.raises(ValueError, match=f"^x .*{cause}"):
+        read_point(bad, manifold, "x")
+
+
+def test_a_scipy_rotation_as_a_centre_and_a_typed_one_as_a_start():
+    turn = Rotation.from_euler("z", 30, degrees=True)
+    typed = [[0.866, -0.5, 0], [0.5, 0.866, 0], [0, 0, 1]]
+    problem = procrustes_problem(np.eye(3), turn.apply(np.eye(3)))
+    for center, start in (turn, typed), (typed, turn):
+        result = solve(problem, BallOracle(center, 0.1), start)
+        assert_allclose(result.point, turn.as_matrix(), atol=1e-7)
+
+
+def test_open_sides():
+    for value in None, 0, np.zeros((2, 2)):
+        assert read_side(value, "lower") is None
+    for value in None, np.inf, np.diag([np.inf] * 2), np.full((2, 2), np.inf):
+        assert read_side(value, "upper") is None
+    for value, name in (0, "upper"), (np.inf, "lower"), (np.diag([1, np.inf]), "upper"):
+        with pytest.raises(ValueError, match=name):
+            read_side(value, name)
+    assert np.array_equal(karcher_mean(CLEAN, lower=0, upper=np.inf), karcher_mean(CLEAN))
+    assert np.isnan(read_array([1, np.nan], "entries")[1])

@@ -1,6 +1,7 @@
 """What the problems of the two means share."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ class MeanProblem(pymanopt.Problem):
         self._stack = stack
         self._tolerance = tolerance  # Newton steps aim no lower
         self._accuracy = min(max(tolerance / 20, 1e-14), 1e-9)
+        self._counts = threading.local()
         self._recent: tuple[Evaluation, ...] = ()
         kind = HermitianPositiveDefinite if stack.is_complex else SymmetricPositiveDefinite
         manifold = kind(stack.size)
@@ -72,6 +74,11 @@ class MeanProblem(pymanopt.Problem):
             return congruence(adjoint(at.inverse), at.gradient)
 
         return gradient
+
+    @property
+    def _hessian_products(self) -> int:
+        """How many Hessian products the calling thread has taken."""
+        return getattr(self._counts, "products", 0)
 
     def _evaluate(self, point: Array) -> Evaluation:
         raise NotImplementedError
@@ -121,6 +128,7 @@ class MeanProblem(pymanopt.Problem):
         return evaluation
 
     def _curvature(self, at: Evaluation, kernel: HessianKernel, vector: Array) -> Array:
+        self._counts.products = self._hessian_products + 1
         function = functools.partial(hessian_sum, at.request, kernel, vector)
         return hermitian(self._stack.reduce(function)[0])
 

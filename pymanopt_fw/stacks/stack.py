@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..geometry.matrices import Array, gram_sum, hermitian, squared_norms
-from ..inputs import check_stack_shape, in_double, read_array, read_positive, read_weights
+from ..inputs import (
+    check_pairing,
+    check_stack_shape,
+    in_double,
+    read_array,
+    read_positive,
+    read_stack,
+    read_weights,
+)
 from .threads import ordered_map, own_cores, spread_eigh
 
 #: A chunk of this many bytes stays in cache with its temporaries.
@@ -42,10 +50,9 @@ class Stack:
     """
 
     def __init__(self, matrices: ArrayLike, sample_weight: ArrayLike | None) -> None:
-        self._lazy = type(matrices).__module__.startswith("dask.")
-        self._source: Any = matrices
-        if not self._lazy:
-            self._source = read_array(matrices, "matrices")
+        check_pairing(matrices=matrices, sample_weight=sample_weight)
+        self._source = read_stack(matrices)
+        self._lazy = not isinstance(self._source, np.ndarray)
         check_stack_shape(self._source.shape)
         count, self.size, _ = self._source.shape
         self.count = count
@@ -108,16 +115,17 @@ class Stack:
         fold = dask.delayed(functools.partial(functools.reduce, merge))
         while len(sums) > 1:
             sums = [fold(sums[i : i + 8]) for i in range(0, len(sums), 8)]
-        return sums[0].compute()
+        with own_cores():  # Dask's threads are the parallelism
+            return sums[0].compute()
 
     def _share(self, start: int, stop: int) -> Array:
         return self._weights[start:stop] / self._largest / self._total
 
 
 def _is_mapped(array: Any) -> bool:
-    while array is not None and not isinstance(array, mmap.mmap):
-        array = array.obj if isinstance(array, memoryview) else getattr(array, "base", None)
-    return array is not None
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.obj if isinstance(array, memoryview) else array.base
+    return isinstance(array, mmap.mmap)
 
 
 def _visit_block(
@@ -133,17 +141,20 @@ def _visit_block(
         visit(block[i : i + rows], weights[i : i + rows], start + i, None)
         for i in range(0, len(block), rows)
     )
-    with own_cores():  # Dask's threads are the parallelism
-        return functools.reduce(merge, pieces)
+    return functools.reduce(merge, pieces)
 
 
 def _survey(matrices: Array, weights: Array, start: int, held: dict[int, Chunk] | None) -> Sums:
-    checked = read_positive(matrices, lambda index: f"matrices[{start + index}]")
+    checked = read_positive(_used(matrices, weights), lambda index: f"matrices[{start + index}]")
     if held is not None:
         held[start] = Chunk(checked.factors, weights, {"inverses": checked.inverses})
     inverses, n = checked.inverses, matrices.shape[-1]
     arithmetic = (weights @ checked.matrices.reshape(-1, n * n)).reshape(n, n)
-    return arithmetic, gram_sum(weights, inverses), float(squared_norms(inverses).max())
+    return (
+        arithmetic,
+        gram_sum(weights, inverses),
+        float((squared_norms(inverses) * (weights > 0)).max()),
+    )
 
 
 def _merge_surveys(a: Sums, b: Sums) -> Sums:
@@ -153,7 +164,17 @@ def _merge_surveys(a: Sums, b: Sums) -> Sums:
 def _factored(
     function: Callable[[Chunk], Sums], matrices: Array, weights: Array, start: int, held: None
 ) -> Sums:
-    return function(Chunk(np.linalg.cholesky(hermitian(in_double(matrices))), weights, {}))
+    return function(
+        Chunk(np.linalg.cholesky(hermitian(in_double(_used(matrices, weights)))), weights, {})
+    )
+
+
+def _used(matrices: Array, weights: Array) -> Array:
+    """A matrix of weight 0 may hold anything."""
+    if weights.all():
+        return matrices
+    identity = np.eye(matrices.shape[-1], dtype=matrices.dtype)
+    return np.where(weights[:, None, None] > 0, matrices, identity)
 
 
 def _add(a: Sums, b: Sums) -> Sums:

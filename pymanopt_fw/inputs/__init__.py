@@ -1,0 +1,35 @@
+"""The one place that reads users' matrices, bounds, weights, points and settings."""
+
+from .arrays import in_double, listed, read_array, read_real
+from .bounds import fit_bound, read_bound, read_side
+from .labels import check_labels, check_pairing
+from .points import read_point
+from .positive import MAX_CONDITION, MAX_SCALE, Factored, asymmetry_limit, read_positive
+from .settings import read_choice, read_count, read_number
+from .stacks import MAX_SIZE, check_stack_shape, check_weights, read_stack, read_weights
+
+__all__ = [
+    "MAX_CONDITION",
+    "MAX_SCALE",
+    "MAX_SIZE",
+    "Factored",
+    "asymmetry_limit",
+    "check_labels",
+    "check_pairing",
+    "check_stack_shape",
+    "check_weights",
+    "fit_bound",
+    "in_double",
+    "listed",
+    "read_array",
+    "read_bound",
+    "read_choice",
+    "read_count",
+    "read_number",
+    "read_point",
+    "read_positive",
+    "read_real",
+    "read_side",
+    "read_stack",
+    "read_weights",
+]

@@ -1,0 +1,128 @@
+"""Points of a manifold. One that rounding has moved off it is put back; others are refused."""
+
+from typing import Any
+
+import numpy as np
+from pymanopt import manifolds
+from pymanopt.manifolds.manifold import Manifold
+
+from ..geometry.frame import Point
+from ..geometry.manifolds import COMPLEX, POSITIVE, ROTATIONS, is_a, is_finite, point_shape
+from ..geometry.matrices import EPS, Array, adjoint, svd
+from .arrays import in_double, listed, precision, read_array
+from .positive import read_matrices
+
+#: How far an entry may be from its true value: it was typed to three decimals, perhaps cut short.
+_TYPED = 1e-3
+#: However many entries share the blame, a length that is off by more than this is a mistake.
+_MOST_STRETCH = 0.05
+
+_BASES = (manifolds.Stiefel, manifolds.Grassmann, manifolds.ComplexGrassmann)
+_COMPLEX = (*COMPLEX, manifolds.ComplexGrassmann, manifolds.ComplexCircle)
+
+
+def read_point(value: Any, manifold: Manifold, name: str) -> Point:
+    """Read a point as new arrays in double precision, and check that it is on the manifold."""
+    if isinstance(manifold, manifolds.Product):
+        count, value = len(manifold.manifolds), listed(value)
+        if not isinstance(value, list | tuple) or len(value) != count:
+            raise ValueError(f"{name} must be a list of {count} points, one for each factor.")
+        return [read_point(value[i], manifold.manifolds[i], f"{name}[{i}]") for i in range(count)]
+    if manifold.point_layout != 1:
+        return value
+    array = read_array(value, name)
+    if not is_finite(array):
+        raise ValueError(f"{name} holds NaN or infinity. Give a finite point.")
+    if (shape := _shape(manifold)) is None:
+        return in_double(array).copy()
+    if array.shape != shape:
+        raise wrong_shape(name, array, shape, manifold)
+    if isinstance(manifold, POSITIVE):
+        return in_field(read_matrices(array, name), manifold, name)
+
+    point, error = in_field(array, manifold, name), max(_TYPED, 4 * precision(array))
+    off = f"{name} is off the manifold"
+    if isinstance(manifold, ROTATIONS):
+        return _rotations(point, error, f"{off}, not a rotation")
+    if isinstance(manifold, _BASES):
+        return _orthonormal(point, error, off, f"For a basis, pass np.linalg.qr({name}).Q")
+    if isinstance(manifold, manifolds.Sphere):
+        return _unit(point, None, error, f"{off}: its norm")
+    if isinstance(manifold, manifolds.Oblique):
+        return _unit(point, 0, error, f"{off}: a column's norm")
+    if isinstance(manifold, manifolds.ComplexCircle):
+        return _unit(point, (), error, f"{off}: an entry's modulus")
+    # These two are open sets, so a point on the edge or past it has no nearest point inside.
+    if isinstance(manifold, manifolds.Positive) and point.min() <= 0:
+        raise ValueError(f"{off}: it has the entry {point.min():g}. Make every entry positive.")
+    if isinstance(manifold, manifolds.PoincareBall) and (norm := _norms(point, -1).max()) >= 1:
+        raise ValueError(f"{off}: its norm is {norm:g}. Scale it to a norm below 1.")
+    return point
+
+
+def in_field(array: Array, manifold: Manifold, name: str) -> Array:
+    if isinstance(manifold, _COMPLEX):
+        return array.astype(complex)
+    if array.dtype.kind == "c" and array.imag.any():
+        raise ValueError(
+            f"{name} is complex, but the manifold is real ({manifold}). Pass its real part, or "
+            "pose the problem on a complex manifold, such as HermitianPositiveDefinite."
+        )
+    return array.real.astype(float)
+
+
+def wrong_shape(name: str, array: Array, shape: tuple[int, ...], manifold: Manifold) -> ValueError:
+    return ValueError(
+        f"{name} has shape {array.shape}, but the manifold's points have shape "
+        f"{shape} ({manifold}). Make the sizes agree."
+    )
+
+
+def _shape(manifold: Manifold) -> tuple[int, ...] | None:
+    if is_a(manifold, *_BASES):
+        shape: tuple[int, ...] = manifold._n, manifold._p
+    elif is_a(manifold, manifolds.Positive, manifolds.Oblique):
+        shape = manifold._m, manifold._n
+    elif is_a(manifold, manifolds.PoincareBall, manifolds.ComplexCircle):
+        shape = (manifold._n,)
+    else:
+        return point_shape(manifold)
+    copies = getattr(manifold, "_k", 1)
+    return shape if copies == 1 else (copies, *shape)
+
+
+def _stretch(error: float, entries: int) -> float:
+    """How far from 1 an error in each entry can take the length of a unit vector."""
+    return min(error * entries**0.5, _MOST_STRETCH)
+
+
+def _norms(point: Array, axis: Any) -> Array:
+    return np.sqrt((np.abs(point) ** 2).sum(axis=axis, keepdims=True))
+
+
+def _unit(point: Array, axis: Any, error: float, subject: str) -> Array:
+    norms = _norms(point, axis)
+    worst = norms.flat[np.abs(norms - 1).argmax()]
+    if abs(worst - 1) > _stretch(2 * error, point.size // norms.size):
+        remedy = "Divide by that" if worst else "Give one that is not zero"
+        raise ValueError(f"{subject} is {worst:g}, not 1. {remedy}.")
+    return point / norms
+
+
+def _orthonormal(point: Array, error: float, subject: str, remedy: str) -> Array:
+    """The nearest matrix with orthonormal columns."""
+    defect = np.abs(adjoint(point) @ point - np.eye(point.shape[-1])).max()
+    if not defect <= 2 * _stretch(error, point.shape[-2]):
+        raise ValueError(f"{subject}: its columns are {defect:.3g} from orthonormal. {remedy}.")
+    if defect <= 16 * EPS:
+        return point
+    left, _, right = svd(point)
+    return left @ right
+
+
+def _rotations(point: Array, error: float, subject: str) -> Array:
+    remedy = "Give an orthogonal matrix of determinant +1"
+    point = _orthonormal(point, error, subject, remedy)
+    if (np.linalg.det(point) < 0).any():
+        raise ValueError(f"{subject}: its determinant is -1, so it is a reflection. {remedy}.")
+    return point

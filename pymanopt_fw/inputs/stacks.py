@@ -1,0 +1,89 @@
+"""Stacks of matrices and their weights. The matrices themselves are checked as they are used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.matrices import Array
+from .arrays import read_array, read_real
+from .labels import check_labels
+
+#: The largest n of a stack. A mean holds some tens of n x n matrices at once.
+MAX_SIZE = 5000
+
+
+def read_stack(value: Any) -> Any:
+    """An array, or a Dask array if the value is one, wraps one, or is a list of them."""
+    if isinstance(value, list | tuple) and value and all(_lazy(item) is not None for item in value):
+        import dask.array
+
+        check_labels(**{f"matrices[{index}]": item for index, item in enumerate(value)})
+        if len({item.shape for item in value}) == 1:
+            return dask.array.stack([_lazy(item) for item in value])
+    if (lazy := _lazy(value)) is None:
+        return read_array(value, "matrices")
+    check_labels(matrices=value)
+    return lazy
+
+
+def _lazy(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return None
+    if hasattr(type(value), "rechunk") and hasattr(type(value), "__dask_graph__"):
+        return value
+    # A wrapper, such as xarray's, has a graph only while its data is lazy.
+    if hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None:
+        return _lazy(getattr(value, "data", None))
+    return None
+
+
+def check_stack_shape(shape: tuple[int, ...]) -> None:
+    wanted = f"matrices must have shape (m, n, n), a stack of m matrices, but has shape {shape}."
+    if any(size != size for size in shape):
+        raise ValueError(f"{wanted} Call matrices.compute_chunk_sizes() first.")
+    if 0 in shape:
+        raise ValueError(f"{wanted} It is empty: give at least one matrix.")
+    if len(shape) == 2 and shape[0] == shape[1]:
+        raise ValueError(f"{wanted} For a single matrix, pass matrices[np.newaxis].")
+    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
+        raise ValueError(f"{wanted} If it is (n, n, m), pass np.moveaxis(matrices, -1, 0).")
+    if len(shape) != 3 or shape[1] != shape[2]:
+        raise ValueError(f"{wanted} Reshape it so that the last two axes hold square matrices.")
+    if shape[1] > MAX_SIZE:
+        raise ValueError(
+            f"matrices are {shape[1]} x {shape[1]}, past the limit of n = {MAX_SIZE}. "
+            "Reduce their dimension first."
+        )
+
+
+def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
+    """Read ``count`` weights. The default of all ones takes no memory."""
+    if sample_weight is None:
+        return np.broadcast_to(1.0, count)
+    weights = read_real(sample_weight, "sample_weight")
+    if weights.shape != (count,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}. Give one weight an item: shape ({count},)."
+        )
+    check_weights(weights[None], lambda row: ())
+    return weights
+
+
+def check_weights(weights: Array, place: Callable[[int], tuple[int, ...]]) -> None:
+    """Check rows of weights. ``place`` gives a row's index in the user's array."""
+    if not (good := (weights >= 0) & (weights < np.inf)).all():
+        row, item = np.argwhere(~good)[0]
+        cause = "negative" if weights[row, item] < 0 else "not finite"
+        raise ValueError(
+            f"{indexed('sample_weight', (*place(row), item))} is {cause}: {weights[row, item]:g}. "
+            "Give finite weights of 0 or more."
+        )
+    if not (used := weights.any(axis=1)).all():
+        name = indexed("sample_weight", place(int(used.argmin())))
+        raise ValueError(f"{name} is all zero. Give some item a positive weight.")
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
