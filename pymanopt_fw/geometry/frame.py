@@ -84,6 +84,8 @@ class Frame:
         """The direction of the chord to ``point``; where there are no chords, its tangent part."""
         if self.has_chords:
             return self.coordinates(point - self.point)
+        if isinstance(point, tuple):  # a matrix of fixed rank, held as its SVD
+            return self.manifold.projection(self.point, _product(point) - _product(self.point))
         return self.manifold.projection(self.point, point - self.point)
 
     def carry(self, origin: "Frame", vector: Vector) -> Vector:
@@ -98,7 +100,8 @@ class Frame:
         return (self.inner(gradient, step) + end.inner(end_gradient, end.carry(self, step))) / 2
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
-        return self.manifold.projection(self.point, gaussian_like(self.point, rng))
+        point = _product(self.point) if isinstance(self.point, tuple) else self.point
+        return self.manifold.projection(self.point, gaussian_like(point, rng))
 
     @property
     def factors(self) -> Sequence["Frame"]:
@@ -163,6 +166,16 @@ class SphereFrame(ArrayFrame):
         return self.manifold.projection(self.point, vector)
 
 
+class CircleFrame(Frame):
+    """Complex numbers of modulus 1. Pymanopt's ``exp`` drops their imaginary parts."""
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return lambda t: self.point * np.exp(1j * t * (direction / self.point).imag)
+
+    def log(self, point: Point) -> Vector:
+        return 1j * self.point * np.angle(point / self.point)
+
+
 def fixed_rng(purpose: str) -> np.random.Generator:
     """The same draws each time, unrelated to other purposes' and to data seeded with 0 or 42."""
     return np.random.default_rng(list(purpose.encode()))
@@ -171,6 +184,11 @@ def fixed_rng(purpose: str) -> np.random.Generator:
 def gaussian_like(point: Point, rng: np.random.Generator) -> Vector:
     real = rng.standard_normal(point.shape)
     return real + 1j * rng.standard_normal(point.shape) if np.iscomplexobj(point) else real
+
+
+def _product(svd: tuple[Any, ...]) -> Vector:
+    left, singular, right = svd
+    return (left * singular) @ right
 
 
 def _normalized(vector: Vector) -> Vector:

@@ -9,9 +9,9 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.manifolds.product import _ProductTangentVector
 
-from .frame import Curve, FlatFrame, Frame, Point, SphereFrame, Vector, fixed_rng
+from .frame import CircleFrame, Curve, FlatFrame, Frame, Point, SphereFrame, Vector, fixed_rng
 from .positive import PositiveFrame
-from .rotations import RotationFrame
+from .rotations import RotationFrame, UnitaryFrame
 
 POSITIVE = (manifolds.SymmetricPositiveDefinite, manifolds.HermitianPositiveDefinite)
 COMPLEX = (manifolds.HermitianPositiveDefinite, manifolds.ComplexEuclidean)
@@ -23,6 +23,15 @@ FLAT = (
     manifolds.SkewSymmetric,
 )
 
+#: A subclass that replaces one of these has another metric, or is a smaller manifold.
+_DEFINING = (
+    "inner_product",
+    "exp",
+    "projection",
+    "to_tangent_space",
+    "euclidean_to_riemannian_gradient",
+)
+
 _RANDOM_STATE = threading.Lock()
 
 
@@ -31,7 +40,7 @@ def is_a(manifold: Manifold, *kinds: type) -> bool:
     own = type(manifold)
     return any(
         isinstance(manifold, kind)
-        and all(getattr(own, name) is getattr(kind, name) for name in ("inner_product", "exp"))
+        and all(getattr(own, name) is getattr(kind, name) for name in _DEFINING)
         for kind in kinds
     )
 
@@ -41,10 +50,14 @@ def frame_at(manifold: Manifold, point: Point) -> Frame:
         return PositiveFrame(manifold, point)
     if is_a(manifold, ROTATIONS):
         return RotationFrame(manifold, point)
+    if is_a(manifold, manifolds.UnitaryGroup):
+        return UnitaryFrame(manifold, point)
     if is_a(manifold, *FLAT):
         return FlatFrame(manifold, point)
     if is_a(manifold, manifolds.Sphere):
         return SphereFrame(manifold, point)
+    if is_a(manifold, manifolds.ComplexCircle):
+        return CircleFrame(manifold, point)
     if is_a(manifold, manifolds.Product):
         return ProductFrame(manifold, point)
     return Frame(manifold, point)

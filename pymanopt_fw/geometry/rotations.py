@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from .frame import ArrayFrame, Curve, Point, Vector
-from .matrices import Array, compose
+from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
+from .matrices import Array, adjoint, compose
 
 
 class RotationFrame(ArrayFrame):
@@ -31,13 +31,30 @@ class RotationFrame(ArrayFrame):
         return np.reshape([_schur_log(each) for each in turn.reshape(-1, n, n)], turn.shape)
 
 
+class UnitaryFrame(ArrayFrame):
+    """U(n). Pymanopt's projection, and so its gradient, loses the turning of phases."""
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return skew(adjoint(self.point) @ gradient)
+
+    def difference(self, point: Point) -> Vector:
+        return self.from_euclidean(point - self.point)
+
+    def random_vector(self, rng: np.random.Generator) -> Vector:
+        return skew(gaussian_like(self.point, rng))
+
+    def geodesic(self, direction: Vector) -> Curve:
+        angles, planes = np.linalg.eigh(-1j * direction)
+        return lambda t: polish(self.point @ compose(np.exp(1j * t * angles), planes))
+
+
 def skew(a: Array) -> Array:
-    return 0.5 * (a - a.mT)
+    return 0.5 * (a - adjoint(a))
 
 
 def polish(rotation: Array) -> Array:
     """Square a small loss of orthogonality, by one Newton-Schulz step."""
-    return rotation + 0.5 * rotation @ (np.eye(rotation.shape[-1]) - rotation.mT @ rotation)
+    return rotation + 0.5 * rotation @ (np.eye(rotation.shape[-1]) - adjoint(rotation) @ rotation)
 
 
 def _schur_log(rotation: Array) -> Array:

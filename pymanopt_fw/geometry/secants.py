@@ -68,21 +68,30 @@ class InverseHessian:
         self._pairs = [*(carried[i] for i in kept), (s, y)][-self._memory :]
         self._sizes = [*(self._sizes[i] for i in kept), sizes][-self._memory :]
 
-    def solve(self, frame: Frame, vector: Vector) -> Vector:
+    def solve(
+        self, frame: Frame, vector: Vector, precondition: Callable[[Vector], Vector] | None = None
+    ) -> Vector:
         """The two-loop recursion."""
         shares = []
         for s, y in reversed(self._pairs):
             shares.append(frame.inner(s, vector))
             vector = vector - shares[-1] * y
-        # The first guess has a scale for each factor of a product, whose units may differ.
+        if precondition:
+            change = self._pairs[-1][1]
+            vector = precondition(vector) * (1 / frame.inner(change, precondition(change)))
+        else:
+            vector = self._guess(frame, vector)
+        for s, y in self._pairs:
+            vector = vector + (shares.pop() - frame.inner(y, vector)) * s
+        return vector
+
+    def _guess(self, frame: Frame, vector: Vector) -> Vector:
+        """A multiple of the vector for each factor of a product, whose units may differ."""
         steps, changes = np.sum(self._sizes, axis=0)
         scales = np.sqrt(np.divide(steps, changes, out=np.zeros_like(steps), where=changes > 0))
         scales /= scales @ self._sizes[-1][1]
         parts = zip(scales.tolist(), frame.split(vector), strict=True)
-        vector = frame.join([scale * part for scale, part in parts])
-        for s, y in self._pairs:
-            vector = vector + (shares.pop() - frame.inner(y, vector)) * s
-        return vector
+        return frame.join([scale * part for scale, part in parts])
 
 
 def _squares(frame: Frame, vector: Vector) -> list[float]:

@@ -71,12 +71,19 @@ class FrankWolfe(Optimizer):
             callback=callback,
         )
 
-    def run(self, problem: Problem, *, initial_point: Point | None = None) -> FrankWolfeResult:
+    def run(
+        self,
+        problem: Problem,
+        *,
+        initial_point: Point | None = None,
+        reuse_line_searcher: bool = False,
+    ) -> FrankWolfeResult:
         """Minimise the problem's cost over the oracle's set.
 
         Args:
             problem: Any Pymanopt problem on a manifold that the oracle serves.
             initial_point: A feasible start. By default the oracle provides one.
+            reuse_line_searcher: Accepted as Pymanopt's optimizers accept it. It does nothing.
 
         Raises:
             ValueError: If the start is infeasible, or the oracle does not fit the manifold.

@@ -1,8 +1,9 @@
 """Points whose cost and gradient are evaluated once, when first needed, and counted."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymanopt import Problem
@@ -10,6 +11,7 @@ from pymanopt import Problem
 from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.manifolds import frame_at, is_finite
 from ..geometry.matrices import EPS
+from ..inputs import in_double, read_array
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
@@ -38,8 +40,17 @@ class Objective:
     def gradient(self, frame: Frame) -> Vector:
         self.gradient_evaluations += 1
         if self._euclidean:
-            return frame.from_euclidean(_owned(self.problem.euclidean_gradient(frame.point)))
-        return frame.coordinates(_owned(self.problem.riemannian_gradient(frame.point)))
+            return frame.from_euclidean(_owned(frame, self.problem.euclidean_gradient(frame.point)))
+        return frame.coordinates(_owned(frame, self.problem.riemannian_gradient(frame.point)))
+
+    def preconditioner(self, frame: Frame) -> Callable[[Vector], Vector] | None:
+        """The problem's own, if it has one, in the frame's coordinates."""
+        function = self.problem.preconditioner
+        if getattr(function, "__qualname__", "").startswith("Problem.__init__."):
+            return None
+        return lambda vector: frame.coordinates(
+            _owned(frame, function(frame.point, _owned(frame, frame.tangent(vector))))
+        )
 
     def start(self, point: Point) -> "Iterate":
         return Iterate(self, frame_at(self.problem.manifold, point))
@@ -193,10 +204,21 @@ def _real_number(cost: object) -> float:
     return number.real if abs(number.imag) <= 1e-8 * (1 + abs(number.real)) else math.nan
 
 
-def _owned(gradient: Vector) -> Vector:
-    """A copy in double precision: a hand-written gradient may reuse its buffer."""
-    if isinstance(gradient, list):
-        return type(gradient)([_owned(part) for part in gradient])
-    if hasattr(gradient, "dtype"):
-        return np.array(gradient, dtype=np.result_type(gradient.dtype, float))
-    return gradient
+def _owned(frame: Frame, value: Any) -> Vector:
+    """What a user's function returned, as new arrays in double precision: it may reuse a buffer."""
+    if frame.factors[0] is not frame:
+        return frame.join([_owned(*pair) for pair in zip(frame.factors, value, strict=True)])
+    if not isinstance(frame.point, np.ndarray):
+        parts = [np.array(part, dtype=float) for part in value]
+        return (
+            type(value)(*parts) if isinstance(value, tuple) and type(value) is not tuple else parts
+        )
+    array = in_double(read_array(value, "The problem's derivative")).copy()
+    if array.shape != frame.point.shape:
+        if array.squeeze().shape != frame.point.squeeze().shape:
+            raise ValueError(
+                f"The problem's derivative has shape {array.shape}. Return one of the point's "
+                f"shape, {frame.point.shape}."
+            )
+        array = array.reshape(frame.point.shape)
+    return array

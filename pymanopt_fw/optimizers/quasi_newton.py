@@ -12,7 +12,8 @@ _LONGEST = 100.0
 class QuasiNewton:
     """Proposes steps from the last few secants of a run."""
 
-    def __init__(self, memory: int = 30) -> None:
+    def __init__(self, memory: int = 30, preconditioned: bool = False) -> None:
+        self._preconditioned = preconditioned
         self._model = InverseHessian(memory)
         # Where the cost is concave there is no model, only the length of the next step.
         self._reach: float | None = None
@@ -40,8 +41,11 @@ class QuasiNewton:
     def propose(self, iterate: Iterate, face: Face | None = None) -> Move:
         frame, direction = iterate.frame, None
         gradient = _within(face, frame, iterate.gradient)
+        precondition = iterate.objective.preconditioner(frame) if self._preconditioned else None
         if self._model:
-            direction = -self._model.solve(frame, gradient)
+            direction = -self._model.solve(frame, gradient, precondition)
+        elif precondition:
+            direction = -precondition(gradient)
         elif self._reach:
             direction = gradient * (-self._reach / (frame.norm(gradient) or 1.0))
         return descent("quasi-newton", iterate, direction, face)

@@ -35,8 +35,17 @@ class _Descent(Optimizer):
     def _parameters(self) -> dict[str, Any]:
         return {}
 
-    def run(self, problem: Problem, *, initial_point: Point | None = None) -> CountedResult:
+    def run(
+        self,
+        problem: Problem,
+        *,
+        initial_point: Point | None = None,
+        reuse_line_searcher: bool = False,
+    ) -> CountedResult:
         """Minimise the problem's cost, from a random point unless a start is given.
+
+        It uses ``problem.preconditioner``. ``reuse_line_searcher`` is accepted as Pymanopt's
+        optimizers accept it, and does nothing: no state lasts from one run to the next.
 
         Returns:
             Pymanopt's ``OptimizerResult``, with ``gradient_evaluations`` besides.
@@ -116,7 +125,7 @@ class LBFGS(_Descent):
         self._memory = read_count(memory, "memory")
 
     def _model(self) -> _Model:
-        return QuasiNewton(self._memory)
+        return QuasiNewton(self._memory, preconditioned=True)
 
     def _parameters(self) -> dict[str, Any]:
         return {"memory": self._memory}
@@ -142,9 +151,17 @@ class _Spectral:
         self._length = SpectralLength()
 
     def observe(self, step: Step) -> None:
-        (s, y), inner = step.secant, step.end.frame.inner
-        self._length.update(inner(s, s), inner(s, y), inner(y, y))
+        (s, y), origin, frame = step.secant, step.origin, step.end.frame
+        ss, yy = frame.inner(s, s), frame.inner(y, y)
+        if precondition := origin.objective.preconditioner(frame):
+            # In the metric of P⁻¹. The step was a multiple of Pg, so P need not be inverted.
+            slope = origin.frame.inner(step.vector, origin.gradient)
+            ss, yy = slope**2 / self._steepness, frame.inner(y, precondition(y))
+        self._length.update(ss, frame.inner(s, y), yy)
 
     def propose(self, iterate: Iterate) -> Move:
-        value = self._length.value
-        return descent("barzilai-borwein", iterate, -value * iterate.gradient if value else None)
+        value, uphill = self._length.value, iterate.gradient
+        if precondition := iterate.objective.preconditioner(iterate.frame):
+            value, uphill = value or 1.0, precondition(uphill)
+            self._steepness = iterate.frame.inner(iterate.gradient, uphill)
+        return descent("barzilai-borwein", iterate, -value * uphill if value else None)
