@@ -44,12 +44,13 @@ class Known:
         return 1e-6 * self.scale + self.rounding
 
     def contains(self, point: np.ndarray) -> bool:
-        """Whether a point is within the bounds, to the rounding of a few matrix products."""
+        """Whether a point is within the bounds, to 1e-12 of each and to its own rounding."""
         n = len(point)
         lower, upper = (b if np.ndim(b) else b * np.eye(n) for b in (self.lower, self.upper))
+        rounding = 16 * n * EPS * np.linalg.norm(point)
         return all(
-            np.linalg.eigvalsh(high - low)[0] >= -16 * n * EPS * np.linalg.norm(high)
-            for low, high in ((lower, point), (point, upper))
+            np.linalg.eigvalsh(slack)[0] >= -rounding - 1e-12 * np.linalg.norm(bound)
+            for slack, bound in ((point - lower, lower), (upper - point, upper))
         )
 
 
