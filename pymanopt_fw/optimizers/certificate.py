@@ -5,7 +5,7 @@ import math
 from ..geometry.frame import Curve, Vector
 from ..oracles.projected import ending_at
 from ..oracles.protocol import Answer, LinearOracle, ask, ask_linear, violation
-from .iterates import Iterate, Move, Step
+from ..problems.iterates import Iterate, Move, Step
 
 
 class Certifier:

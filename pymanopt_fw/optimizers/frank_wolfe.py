@@ -10,7 +10,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
 from ..oracles.protocol import LinearOracle, check_callable
-from .iterates import during_run
+from ..problems.iterates import during_run
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 from .step_rules import Adaptive, StepRule

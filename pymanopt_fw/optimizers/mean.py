@@ -2,12 +2,12 @@
 
 import math
 
+from ..corrective.corrector import Corrector
 from ..geometry.matrices import Array, invert_positive
 from ..oracles.interval.bounds import bound_violation, precedes
 from ..oracles.interval.oracle import IntervalOracle
 from ..problems.mean_problem import MeanProblem
 from .certificate import Certifier
-from .corrective import Corrector
 from .frank_wolfe import FrankWolfe
 from .result import Status
 from .run import Run

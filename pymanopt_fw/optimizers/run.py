@@ -10,12 +10,12 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ..corrective.corrector import Corrector
 from ..geometry.frame import Point
 from ..oracles.projected import projected_steps
 from ..oracles.protocol import LinearOracle, feasible_start, free_factors
+from ..problems.iterates import NEGLIGIBLE, Objective, Step
 from .certificate import Certifier
-from .corrective import Corrector
-from .iterates import NEGLIGIBLE, Objective, Step
 from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
 from .step_rules import SHORTEST, Segment, StepRule

@@ -12,7 +12,7 @@ from typing import Any
 from scipy.optimize import minimize_scalar
 
 from ..inputs import read_number
-from .iterates import Move
+from ..problems.iterates import Move
 
 #: No step that is a smaller share of its segment can be told from none.
 SHORTEST = 1e-18

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ..corrective.corrector import Corrector
 from ..geometry.frame import Frame, Point, Vector
+from ..problems.iterates import Iterate, Move, Step
 from .certificate import Certifier
-from .corrective import Corrector
-from .iterates import Iterate, Move, Step
 
 #: How far a probe for curvature goes, in units.
 _PROBE = 1e-4

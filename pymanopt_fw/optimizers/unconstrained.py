@@ -7,12 +7,12 @@ from typing import Any, Protocol
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ..corrective.line_search import Backtracking
+from ..corrective.quasi_newton import QuasiNewton, descent
+from ..corrective.secants import SpectralLength
 from ..geometry.frame import Point
-from ..geometry.secants import SpectralLength
 from ..inputs import read_count, read_point
-from .iterates import Iterate, Move, Objective, Step, during_run
-from .line_search import Backtracking
-from .quasi_newton import QuasiNewton, descent
+from ..problems.iterates import Iterate, Move, Objective, Step, during_run
 from .report import Report
 from .result import CountedResult
 

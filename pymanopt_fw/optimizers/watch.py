@@ -2,7 +2,7 @@
 
 import math
 
-from .iterates import Step
+from ..problems.iterates import Step
 
 
 class Watch:

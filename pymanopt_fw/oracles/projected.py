@@ -4,8 +4,8 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import NamedTuple
 
+from ..corrective.secants import InverseHessian, SpectralLength
 from ..geometry.frame import Curve, Frame, Point, Vector
-from ..geometry.secants import InverseHessian, SpectralLength
 from .protocol import LinearOracle
 
 #: The longest step on a curved manifold: short of where a sphere's geodesics turn back.

@@ -4,13 +4,13 @@ from collections import deque
 
 import numpy as np
 
+from ...corrective.metric import FittedMetric
 from ...geometry.frame import Curve, Frame, Vector
 from ...geometry.matrices import Array, adjoint, congruence, inner, norm
 from ...geometry.positive import PositiveFrame
 from ..projected import ProjectedSteps, ending_at
 from .bounds import Interval
-from .box import Box
-from .metric import FittedMetric
+from .projection import Box
 from .vertices import WhitenedInterval
 
 #: At first, a projection ends once its error is about this share of the step.

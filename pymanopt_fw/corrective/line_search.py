@@ -1,7 +1,7 @@
 """The search that accepts or shortens a proposed step."""
 
 from ..geometry.matrices import EPS
-from .iterates import NEGLIGIBLE, Move, Step
+from ..problems.iterates import NEGLIGIBLE, Move, Step
 
 
 class Backtracking:

@@ -1,9 +1,9 @@
 """Quasi-Newton steps, for ``LBFGS`` and for correcting Frank-Wolfe."""
 
 from ..geometry.frame import Frame, Vector
-from ..geometry.secants import InverseHessian
 from ..oracles.projected import Face
-from .iterates import Iterate, Move, Step
+from ..problems.iterates import Iterate, Move, Step
+from .secants import InverseHessian
 
 #: On a curved manifold, a longer step could overflow.
 _LONGEST = 100.0

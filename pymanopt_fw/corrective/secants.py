@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .frame import Frame, Vector
+from ..geometry.frame import Frame, Vector
 
 #: Secants of one Hessian are symmetric. A pair that is this far from it comes from too far away.
 _STALE = 0.05

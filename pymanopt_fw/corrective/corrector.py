@@ -4,7 +4,7 @@ from collections import deque
 
 from ..oracles.projected import Face, ProjectedSteps
 from ..oracles.protocol import LinearOracle, violation
-from .iterates import Iterate, Move, Step
+from ..problems.iterates import Iterate, Move, Step
 from .line_search import Backtracking
 from .quasi_newton import QuasiNewton
 

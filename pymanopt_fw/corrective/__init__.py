@@ -1,0 +1,1 @@
+"""Steps that are tried before the Frank-Wolfe step, which remains their safeguard."""
