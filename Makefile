@@ -15,7 +15,9 @@ lint: .venv-test/installed
 
 .venv-demo/installed: EXTRAS = examples
 .venv-test/installed: EXTRAS = test,lint
-.venv-%/installed: pyproject.toml
+# An editable install builds the kernel in place, so a change to its source installs again.
+.venv-%/installed: pyproject.toml setup.py $(wildcard pymanopt_fw/stacks/kernel/*.[ch])
 	$(PYTHON) -m venv $(@D)
+	rm -f pymanopt_fw/stacks/_kernel*.so
 	$(@D)/bin/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

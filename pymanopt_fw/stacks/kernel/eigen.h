@@ -1,0 +1,192 @@
+/* Making the rows of a matrix U orthogonal by turning them, which leaves M = U^T U as it is.
+ * The rows are then M's eigenvectors, and their squared lengths its eigenvalues.
+ *
+ * Householder and QL on U U^T do it fastest, but only to the precision of the largest eigenvalue.
+ * Where that is not enough, Jacobi rotations finish the work, each to its own rows' precision.
+ */
+#include "lanes.h"
+
+/* U is turned this many columns at a time: enough work to hide the delay of each step. */
+#define STRIP 4
+/* Stands in for zero in a matrix of trace 1, so that no rotation is 0 / 0. */
+#define TINY 1e-60
+/* QL takes two or three sweeps for an eigenvalue, and Jacobi about ten in all from cold. */
+#define MOST_SWEEPS 60
+
+/* Reduce the lower triangle of a to the diagonal d, with e[i] between i and i + 1.
+ * Row i of a is left with the v of its reflection I - v v^T, of length i. */
+FUNCTION void tridiagonalize(vec *a, vec *d, vec *e, vec *restrict w, idx n) {
+    const idx s = STRIDE(n);
+    for (idx i = n - 1; i > 1; i--) {
+        vec *v = a + i * s, square = dot(v, v, i);
+        mask needed = square > TINY;
+        vec length = with_sign(SQRT(square), v[i - 1]);
+        vec scale = choose(needed, inverse_sqrt(square + length * v[i - 1]), ZERO);
+        e[i - 1] = -length;
+        v[i - 1] += length;
+        FOR(j, i) v[j] *= scale;
+        FOR(j, i) { /* w = a v */
+            const vec *row = a + j * s, x = v[j];
+            FOR(k, j) w[k] += row[k] * x;
+            w[j] = dot(row, v, j + 1);
+        }
+        vec half = 0.5 * dot(w, v, i);
+        FOR(j, i) w[j] -= half * v[j];
+        FOR(j, i) {
+            const vec x = v[j], y = w[j];
+            FOR(k, j + 1) a[j * s + k] = a[j * s + k] - x * w[k] - y * v[k];
+        }
+    }
+    FOR(i, n) d[i] = a[i * s + i];
+    if (n > 1) e[0] = a[s];
+}
+
+/* A strip that overhangs the edge repeats the last column: all its loads precede its stores. */
+INLINE void find_strip(vec **strip, vec *u, idx first, idx n) {
+    UNROLLED(p, STRIP) strip[p] = u + least(first + p, n - 1);
+}
+
+FUNCTION void reflect(vec *u, const vec *reflections, idx n) {
+    const idx s = STRIDE(n);
+    for (idx first = 0; first < n; first += STRIP) {
+        vec *strip[STRIP], sums[STRIP], x[STRIP];
+        find_strip(strip, u, first, n);
+        for (idx i = n - 1; i > 1; i--) {
+            const vec *v = reflections + i * s;
+            UNROLLED(p, STRIP) sums[p] = ZERO;
+            FOR(j, i) UNROLLED(p, STRIP) sums[p] += v[j] * strip[p][j * s];
+            FOR(j, i) {
+                UNROLLED(p, STRIP) x[p] = strip[p][j * s] - v[j] * sums[p];
+                UNROLLED(p, STRIP) strip[p][j * s] = x[p];
+            }
+        }
+    }
+}
+
+/* Apply logged sweeps. Each rotates neighbouring rows, from the last up to the row in `tops`. */
+FUNCTION void rotate(vec *u, const vec *log, const idx *tops, idx sweeps, idx n) {
+    const idx s = STRIDE(n);
+    for (idx first = 0; first < n; first += STRIP) {
+        vec *strip[STRIP], carried[STRIP], x[STRIP];
+        find_strip(strip, u, first, n);
+        const vec *next = log;
+        FOR(sweep, sweeps) {
+            const idx top = tops[sweep];
+            UNROLLED(p, STRIP) carried[p] = strip[p][(n - 1) * s];
+            for (idx i = n - 2; i >= top; i--, next += 2) {
+                const vec cosine = next[0], sine = next[1];
+                UNROLLED(p, STRIP) x[p] = strip[p][i * s];
+                UNROLLED(p, STRIP) {
+                    strip[p][(i + 1) * s] = sine * x[p] + cosine * carried[p];
+                    carried[p] = cosine * x[p] - sine * carried[p];
+                }
+            }
+            UNROLLED(p, STRIP) strip[p][top * s] = carried[p];
+        }
+    }
+}
+
+/* Wilkinson's shift, for the first eigenvalue from `top` on that each lane has yet to find. */
+INLINE vec find_shift(const vec *d, const vec *e, idx top, idx n) {
+    idx i = least(top + 3, n - 2);
+    vec own = d[i], next = d[i + 1], link = e[i];
+    while (i-- > top) {
+        mask open = magnitude(e[i]) > DBL_EPSILON;
+        own = choose(open, d[i], own);
+        next = choose(open, d[i + 1], next);
+        link = choose(open, e[i], link);
+    }
+    vec half = 0.5 * (next - own), square = link * link + TINY * TINY;
+    return own - square / (half + with_sign(SQRT(half * half + square), half));
+}
+
+/* QL on a tridiagonal matrix of trace 1, turning u with it. The shift is explicit, so a sweep
+ * passes through a zero of e, and the lanes need not agree on where their matrices split.
+ * Returns 1 if it gave up, which leaves u a true factor all the same. */
+FUNCTION int diagonalize(vec *d, vec *e, vec *u, vec *log, idx n) {
+    idx tops[LOGGED], sweeps = 0, logged = 0;
+    for (idx top = 0; top < n - 1; top++)
+        for (int tries = 0; any(magnitude(e[top]) > DBL_EPSILON); tries++) {
+            if (tries == MOST_SWEEPS) return 1;
+            vec shift = find_shift(d, e, top, n);
+            vec p = d[n - 1] - shift, cosine = all(1), sine = ZERO;
+            for (idx i = n - 2; i >= top; i--, logged++) {
+                vec link = choose(magnitude(e[i]) > DBL_EPSILON, e[i], all(TINY));
+                vec own = d[i] - shift, g = cosine * link, h = cosine * p;
+                vec square = p * p + link * link, scale = inverse_sqrt(square);
+                e[i + 1] = sine * square * scale;
+                log[2 * logged] = cosine = p * scale;
+                log[2 * logged + 1] = sine = link * scale;
+                p = (p * own - link * g) * scale;
+                d[i + 1] = h + sine * (cosine * g + sine * own) + shift;
+            }
+            e[top] = sine * p;
+            d[top] = cosine * p + shift;
+            tops[sweeps++] = top;
+            if (logged >= LOGGED) {
+                rotate(u, log, tops, sweeps, n);
+                sweeps = logged = 0;
+            }
+        }
+    rotate(u, log, tops, sweeps, n);
+    return 0;
+}
+
+FUNCTION void multiply_rows(vec *gram, const vec *u, idx n) {
+    multiply(gram, u, u, n, FLIP_B | LOWER);
+}
+
+/* Jacobi's rotation of two rows, in the lanes that want it. */
+INLINE void separate(vec *x, vec *y, mask wanted, idx n) {
+    vec xx = dot(x, x, n), yy = dot(y, y, n), scale = 1 / (xx + yy);
+    vec half = 0.5 * (yy - xx) * scale, link = dot(x, y, n) * scale;
+    vec tangent = link / (half + with_sign(SQRT(half * half + link * link + TINY), half));
+    tangent = choose(wanted, tangent, ZERO);
+    vec cosine = inverse_sqrt(1 + tangent * tangent), sine = tangent * cosine;
+    FOR(k, n) {
+        vec a = x[k], b = y[k];
+        x[k] = cosine * a - sine * b;
+        y[k] = sine * a + cosine * b;
+    }
+}
+
+/* Rotate pairs of rows until no cosine between two is above `limit`. Returns the lanes that fail. */
+FUNCTION mask polish(vec *u, vec *gram, vec *lengths, double limit, idx n) {
+    const idx s = STRIDE(n);
+    mask open = {0};
+    FOR(sweep, MOST_SWEEPS) {
+        open = (mask){0};
+        multiply_rows(gram, u, n);
+        FOR(i, n) lengths[i] = SQRT(gram[i * s + i]);
+        FOR(i, n) FOR(j, i) {
+            mask wanted = magnitude(gram[i * s + j]) > limit * lengths[i] * lengths[j];
+            if (any(wanted)) separate(u + i * s, u + j * s, wanted, n);
+            open |= wanted;
+        }
+        if (!any(open)) break;
+    }
+    return open;
+}
+
+/* Make the rows of u orthogonal to about `accuracy`. `values` gets their squared lengths, or NaN
+ * where that fails. `work` has room for n + 3 rows and the log. */
+FUNCTION void orthogonalize(vec *u, vec *values, vec *work, double accuracy, idx n) {
+    const idx s = STRIDE(n);
+    vec *gram = work, *d = gram + n * s, *e = d + s, *spare = e + s;
+    multiply_rows(gram, u, n);
+    const vec scale = 1 / trace(gram, n);
+    FOR(i, n) FOR(j, i + 1) gram[i * s + j] *= scale;
+    tridiagonalize(gram, d, e, spare, n);
+    reflect(u, gram, n);
+    int rough = diagonalize(d, e, u, spare + s, n);
+
+    /* QL errs by a few roundings of the trace. Nor can a cosine of that size be told from zero. */
+    const double rounding = (2 + sqrt(n)) * DBL_EPSILON;
+    FOR(i, n) rough |= any(d[i] * accuracy < rounding);
+    mask failed = {0};
+    if (rough) failed = polish(u, gram, spare, fmax(accuracy / n, rounding), n);
+    FOR(i, n) {
+        const vec square = dot(u + i * s, u + i * s, n);
+        values[i] = choose(~failed & (square > 1e-300) & (square < 1e300), square, all(NAN));
+    }
+}

@@ -1,0 +1,129 @@
+/* The Python module: it picks an instruction set, checks the buffers' sizes and frees the GIL. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernel.h"
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+/* The bytes of a cache line. Stores and working memory start at the first whole one. */
+#define LINE 64
+
+/* Fill `found` with the builds that this processor runs, best first, and count them. */
+static int supported(const struct passes *found[3]) {
+    int count = 0;
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        found[count++] = &avx512_passes;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        found[count++] = &avx2_passes;
+#endif
+    found[count++] = &portable_passes;
+    return count;
+}
+
+static void *aligned(void *memory) {
+    return (void *)(((uintptr_t)memory + LINE - 1) / LINE * LINE);
+}
+
+enum { WEIGHTS, INPUT, OUTPUT, FACTORS, SPECTRA, BUFFER_COUNT };
+
+/* Whether each buffer is large enough. Sizes are doubles here, which cannot wrap round. */
+static int fits(const struct call *call, int which, ptrdiff_t lanes, const Py_buffer *buffers) {
+    if (which < 0 || which >= PASS_COUNT || call->means < 1 || call->count < 1 || call->n < 1)
+        return 0;
+    const double means = call->means, count = call->count, n = call->n;
+    const double groups = call->across ? ((call->means - 1) / lanes + 1) * count
+                                       : ((call->count - 1) / lanes + 1) * means;
+    const double items = means * count, each = means * n * n, row = groups * STRIDE(call->n) * lanes;
+    const double factors = row * n + LINE / 8, spectra = row * (n + 2) + LINE / 8;
+    const double needed[PASS_COUNT][BUFFER_COUNT] = {
+        [FACTOR] = {items, count * each, 0, factors, 0},
+        [SURVEY] = {items, count * each, 3 * (each + means), factors, 0},
+        [EVENED] = {items, 2 * each, 2 * each, factors, 0},
+        [DECOMPOSE] = {items, each, each + means, factors, spectra},
+        [CURVATURE] = {items, each, each, 0, spectra},
+        [FACTORIZE] = {0, each, 2 * each, 0, 0},
+    };
+    for (int i = 0; i < BUFFER_COUNT; i++)
+        if (buffers[i].len < 8 * needed[which][i]) return 0;
+    return 1;
+}
+
+static int run_pass(pass *function, const struct call *call) {
+#if defined(__x86_64__)
+    /* Subnormal numbers arise in entries that should be zero, and are a hundred times slower. */
+    const unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+    const int status = function(call);
+    _mm_setcsr(mode);
+    return status;
+#else
+    return function(call);
+#endif
+}
+
+static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct call call = {0};
+    Py_buffer buffers[BUFFER_COUNT];
+    const char *name;
+    int which, status;
+    if (!PyArg_ParseTuple(arguments, "i(snnnn)y*y*w*w*w*|iddd", &which, &name, &call.means,
+                          &call.count, &call.n, &call.across, buffers + WEIGHTS, buffers + INPUT,
+                          buffers + OUTPUT, buffers + FACTORS, buffers + SPECTRA, &call.option,
+                          &call.accuracy, &call.condition, &call.scale))
+        return NULL;
+
+    const struct passes *found[3], *passes = NULL;
+    for (int i = supported(found); i--;)
+        if (!strcmp(found[i]->name, name)) passes = found[i];
+    PyObject *result = NULL;
+    void *scratch = NULL;
+    if (!passes || !fits(&call, which, passes->lanes, buffers)) {
+        PyErr_SetString(PyExc_ValueError, "The kernel has no such pass, or a buffer is too small.");
+    } else if (!(scratch = malloc(SCRATCH(call.n) * passes->lanes * sizeof(double) + LINE))) {
+        PyErr_NoMemory();
+    } else {
+        call.weights = buffers[WEIGHTS].buf;
+        call.input = buffers[INPUT].buf;
+        call.output = buffers[OUTPUT].buf;
+        call.factors = aligned(buffers[FACTORS].buf);
+        call.spectra = aligned(buffers[SPECTRA].buf);
+        call.scratch = aligned(scratch);
+        Py_BEGIN_ALLOW_THREADS
+        status = run_pass(passes->run[which], &call);
+        Py_END_ALLOW_THREADS
+        result = PyBool_FromLong(!status);
+    }
+    free(scratch);
+    for (int i = 0; i < BUFFER_COUNT; i++) PyBuffer_Release(buffers + i);
+    return result;
+}
+
+static PyObject *lanes(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
+    const struct passes *found[3];
+    const int count = supported(found);
+    PyObject *pairs = PyTuple_New(count);
+    for (int i = 0; pairs && i < count; i++) {
+        PyObject *pair = Py_BuildValue("sn", found[i]->name, found[i]->lanes);
+        if (!pair || PyTuple_SetItem(pairs, i, pair)) Py_CLEAR(pairs);
+    }
+    return pairs;
+}
+
+static PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, "Run one pass, and say whether the matrices passed its checks."},
+    {"lanes", lanes, METH_NOARGS, "The name and the lanes of each build that can run, best first."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel",
+                                        .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) { return PyModule_Create(&definition); }
