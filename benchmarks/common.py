@@ -26,6 +26,32 @@ def sample_covariances(count: int, n: int, rng: np.random.Generator) -> np.ndarr
     return trials @ trials.mT / (2 * n)
 
 
+def eeg_like(count: int, n: int, rng: np.random.Generator, flat: bool = False) -> np.ndarray:
+    """Covariances of short trials, from mixed sources whose powers vary, with a few artefacts.
+
+    The condition numbers run from about 1e3 to 1e5. If ``flat``, one source is all but absent, as
+    after an average reference, and they run from about 1e5 to 1e7.
+    """
+    powers = np.geomspace(200, 0.3, n)
+    powers[-1] *= 1e-3 if flat else 1
+    powers = powers * np.exp(0.5 * rng.standard_normal((count, n)))
+    powers[:, :3] *= np.exp(rng.exponential(0.7, (count, 1)))  # blinks
+    sources = np.sqrt(powers)[..., None] * rng.standard_normal((count, n, 2 * n))
+    trials = np.linalg.qr(rng.standard_normal((n, n)))[0] @ sources
+    return trials @ trials.mT / (2 * n)
+
+
+def tensors(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Diffusion tensors in mm²/s. Most have a condition number near 2, and a few past 100."""
+    values = 1e-3 * np.exp(
+        0.55 * rng.standard_normal((*shape, 1)) + rng.normal(0, 0.3, (*shape, 3))
+    )
+    values[..., 0] /= 1 + 0.5 * rng.pareto(1.1, shape).clip(max=3000)
+    axes = np.linalg.qr(rng.standard_normal((*shape, 3, 3)))[0]
+    factors = axes * np.sqrt(values)[..., None, :]
+    return factors @ factors.mT
+
+
 def conditioned(n: int, condition: float, rng: np.random.Generator) -> np.ndarray:
     """A random matrix whose eigenvalues fall geometrically from 1."""
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]

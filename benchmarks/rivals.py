@@ -10,7 +10,6 @@ from pymanopt import Problem
 
 from pymanopt_fw.geometry.matrices import compose, congruence, invert_positive
 from pymanopt_fw.geometry.positive import geometric_mean
-from pymanopt_fw.stacks.spectra import Spectra
 
 
 class _Iteration:
@@ -29,8 +28,8 @@ class _Iteration:
             gradients += 1
             if np.linalg.norm(at.gradient) < self._min_gradient_norm:
                 break
-            sums = problem._stack.reduce(
-                lambda chunk, at=at: self._sums(Spectra.of(at.request, chunk))
+            sums = problem._mean.stack.reduce(
+                lambda chunk, at=at: self._sums(chunk.weights, *chunk.eigh(at.request))
             )
             point = congruence(at.factor, self._update(at.residual, *sums))
             iterations += 1
@@ -43,10 +42,10 @@ class Richardson(_Iteration):
     From a start far above the matrices, W is not positive definite and the iteration fails.
     """
 
-    def _sums(self, spectra: Spectra) -> tuple:
+    def _sums(self, weights: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> tuple:
         # log(c) (c + 1) / (c - 1) is 2h / tanh h, with h half of log c.
-        half = np.maximum(np.ptp(np.log(spectra.values), axis=1) / 2, 1e-10)
-        return (spectra.weights @ (2 * half / np.tanh(half)),)
+        half = np.maximum(np.ptp(np.log(values), axis=1) / 2, 1e-10)
+        return (weights @ (2 * half / np.tanh(half)),)
 
     def _update(self, logs: np.ndarray, spread: float) -> np.ndarray:
         return np.eye(len(logs)) + 2 / spread * logs
@@ -55,9 +54,9 @@ class Richardson(_Iteration):
 class MajorizationMinimization(_Iteration):
     """Zhang's: W = B₋⁻¹ # B₊, with B± = Σ wᵢ((ℓᵢ² + I)^½ ± ℓᵢ)."""
 
-    def _sums(self, spectra: Spectra) -> tuple:
-        roots = np.hypot(np.log(spectra.values), 1) * spectra.weights[:, None]
-        return (compose(roots, spectra.vectors).sum(axis=0),)
+    def _sums(self, weights: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> tuple:
+        roots = np.hypot(np.log(values), 1) * weights[:, None]
+        return (compose(roots, vectors).sum(axis=0),)
 
     def _update(self, logs: np.ndarray, roots: np.ndarray) -> np.ndarray:
         return geometric_mean(invert_positive(roots - logs), roots + logs)

@@ -28,6 +28,7 @@ from .oracles.rotation import RotationOracle
 from .problems.karcher import karcher_problem
 from .problems.procrustes import procrustes_problem
 from .problems.wasserstein import wasserstein_problem
+from .stacks.chunks import kernel_name
 
 __all__ = [
     "LBFGS",
@@ -56,6 +57,7 @@ __all__ = [
     "check_oracle",
     "karcher_mean",
     "karcher_problem",
+    "kernel_name",
     "procrustes_problem",
     "wasserstein_barycenter",
     "wasserstein_problem",

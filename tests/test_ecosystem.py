@@ -13,7 +13,7 @@ from helpers import bounded_likelihood, distance, likelihood, manifold_of, solve
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup
 from pyriemann.classification import MDM
-from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
+from pyriemann.geometry.mean import gmean, mean_riemann, mean_wasserstein
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info
 
@@ -32,6 +32,15 @@ def test_the_means_match_pyriemanns(rng):
     ):
         expected = theirs(matrices, sample_weight=weights)
         assert distance(ours(matrices, sample_weight=weights), expected) < 1e-7
+
+
+@pytest.mark.parametrize("options", [{"maxiter": 50}, {"tol": 0}, {"tol": 0, "maxiter": 50}])
+def test_pyriemanns_gmean_passes_its_options(options, rng):
+    matrices = stack(rng, 10, 5)
+    for ours, name in (fw.karcher_mean, "riemann"), (fw.wasserstein_barycenter, "wasserstein"):
+        assert (
+            distance(gmean(matrices, metric=ours, **options), gmean(matrices, metric=name)) < 1e-7
+        )
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

@@ -105,7 +105,7 @@ def test_ordinary_containers_and_types(mean):
         (CLEAN[0], r"\(m, n, n\).*np.newaxis"),
         (CLEAN[:0], r"\(m, n, n\).*empty"),
         ([], r"\(m, n, n\).*empty"),
-        (CLEAN[None], r"\(m, n, n\).*Reshape"),
+        (CLEAN[None, :, :2], r"\(m, n, n\).*Reshape"),
         ([np.eye(2), np.eye(3)], "ragged"),
         ("stack.npy", "must hold numbers"),
         (np.ma.masked_equal(CLEAN, 5), "masked"),
@@ -144,7 +144,8 @@ def test_bad_weights(entry, weights, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"tol": 0}, "tol must be"),
+        ({"tol": -1}, "tol must be"),
+        ({"maxiter": 0}, "maxiter must be"),
         ({"lower": 1e6, "upper": 1e5}, "lower is not below upper"),
         ({"upper": np.eye(2)}, "upper has shape"),
         ({"init": np.eye(2)}, "init has shape"),

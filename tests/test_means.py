@@ -29,16 +29,17 @@ from pymanopt_fw import (
 )
 
 both = pytest.mark.parametrize("mean", [karcher_mean, wasserstein_barycenter])
+twice = pytest.mark.usefixtures("kernel")
 
 
 def exact_residual(mean, matrices, point):
-    """The scale-free residual, in 120 digits."""
+    """The scale-free residual, in 200 digits."""
 
     def spectral(function, a):
         values, vectors = mpmath.eigsy((a + a.T) / 2)
         return vectors * mpmath.diag([function(value) for value in values]) * vectors.T
 
-    with mpmath.workdps(120):
+    with mpmath.workdps(200):
         root = spectral(mpmath.sqrt, mpmath.matrix(point.tolist()))
         inverse, total = root**-1, mpmath.zeros(len(point))
         for matrix in map(mpmath.matrix, symmetric(matrices).tolist()):
@@ -51,6 +52,7 @@ def exact_residual(mean, matrices, point):
 
 
 @both
+@twice
 def test_one_matrix_and_copies_of_one(mean, rng):
     matrix = positive(rng, 4, 1e4)
     assert_allclose(mean([matrix]), matrix, atol=1e-14)
@@ -69,6 +71,7 @@ def test_one_matrix_and_copies_of_one(mean, rng):
         (karcher_mean, [[1e-40], [1], [1e70]], None, [1e10]),
     ],
 )
+@twice
 def test_closed_forms(mean, diagonals, weights, expected):
     matrices = [np.diag(diagonal) for diagonal in diagonals]
     assert distance(mean(matrices, sample_weight=weights), np.diag(expected)) < 1e-8
@@ -83,6 +86,7 @@ def test_a_matrix_and_its_conjugate():
 
 @both
 @pytest.mark.parametrize("scale", [1e-12, 1e-26, 1e12, 1e-90, 1e90])
+@twice
 def test_the_answer_scales_with_the_data(mean, scale):
     matrices = np.array([turned([9, 0.1], degrees) for degrees in (0, 40, 100)])
     assert distance(mean(scale * matrices) / scale, mean(matrices)) < 1e-10
@@ -90,6 +94,7 @@ def test_the_answer_scales_with_the_data(mean, scale):
 
 
 @both
+@twice
 def test_condition_1e8_converges_and_is_exactly_symmetric(mean):
     matrices = np.array([turned([1e4, 1e-4], degrees) for degrees in (0, 40, 100)])
     result = mean(matrices, full_output=True)
@@ -106,13 +111,40 @@ def test_channels_in_very_different_units(mean, n, rng):
 
 
 @both
+@twice
+@pytest.mark.parametrize("power", [3, 9, 18])
+def test_channels_each_in_its_own_unit(mean, power, rng):
+    units = 10.0 ** (power * np.array([0.1, -1, 1, -0.4]))
+    matrices = stack(rng, 5, 4, 100) * np.outer(units, units)
+    assert exact_residual(mean, matrices, mean(matrices)) < 1e-8
+
+
+@both
+@twice
+def test_tol_0_goes_as_far_as_rounding_allows(mean, rng):
+    matrices = stack(rng, 4, 4, 100)
+    for point in mean(matrices, tol=0), mean(matrices, tol=0, full_output=True).point:
+        assert exact_residual(mean, matrices, point) < 1e-12
+    assert distance(mean(matrices, tol=0, upper=0.2), mean(matrices, upper=0.2)) < 1e-6
+
+
+@both
+@pytest.mark.parametrize("options", [{}, {"tol": 0}, {"full_output": True}, {"upper": 0.01}])
+def test_maxiter_ends_the_run_with_a_warning(mean, options, rng):
+    with pytest.warns(RuntimeWarning, match="did not converge.*maxiter=1. Raise maxiter"):
+        mean(stack(rng, 4, 5, 1e5), maxiter=1, **options)
+
+
+@both
 @pytest.mark.parametrize("tol", [1e-3, 1e-8, 1e-12])
+@twice
 def test_the_tolerance_is_on_the_true_residual(mean, tol, rng):
     matrices = stack(rng, 4, 5, 1e3)
     assert exact_residual(mean, matrices, mean(matrices, tol=tol)) <= tol
 
 
 @both
+@twice
 def test_rounding_ends_the_run_promptly_with_a_warning(mean, rng):
     mixing = np.linalg.cholesky(positive(rng, 5, 1e12))
     for matrices, tol in (
@@ -135,6 +167,7 @@ def test_it_is_silent_unless_asked_and_takes_newton_steps(mean, rng, capsys):
 
 @both
 @pytest.mark.parametrize("init", [1e-20, 1, 1e20])
+@twice
 def test_any_start_will_do_without_bounds(mean, init, rng):
     matrices = stack(rng, 4, 3, 100)
     assert distance(mean(matrices, init=init * positive(rng, 3)), mean(matrices)) < 1e-7

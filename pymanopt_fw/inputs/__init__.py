@@ -6,7 +6,15 @@ from .labels import check_labels, check_pairing
 from .points import read_point
 from .positive import MAX_CONDITION, MAX_SCALE, Factored, asymmetry_limit, read_positive
 from .settings import read_choice, read_count, read_number
-from .stacks import MAX_SIZE, check_stack_shape, check_weights, read_stack, read_weights
+from .stacks import (
+    MAX_SIZE,
+    check_stack_shape,
+    check_weights,
+    indexed,
+    read_batch_weights,
+    read_stack,
+    read_weights,
+)
 
 __all__ = [
     "MAX_CONDITION",
@@ -20,8 +28,10 @@ __all__ = [
     "check_weights",
     "fit_bound",
     "in_double",
+    "indexed",
     "listed",
     "read_array",
+    "read_batch_weights",
     "read_bound",
     "read_choice",
     "read_count",

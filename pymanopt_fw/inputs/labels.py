@@ -33,11 +33,26 @@ def check_labels(**named_values: Any) -> None:
                 first[axis] = name, labels
 
 
-def check_pairing(**named_values: Any) -> None:
-    """Refuse values that are paired item by item, but list the same labels in different orders."""
-    labelled = [(name, axes) for name, value in named_values.items() if (axes := _axes(value))]
+def check_pairing(skipped: int = 0, /, **named_values: Any) -> None:
+    """Refuse values that are paired item by item, but list the same labels in different orders.
+
+    The first value has ``skipped`` leading axes that the others lack.
+    """
+    labelled = [
+        (name, axes)
+        for place, (name, value) in enumerate(named_values.items())
+        if (axes := _axes(value)[0 if place else skipped :])
+    ]
     for index, (name, axes) in enumerate(labelled):
         for other, other_axes in labelled[:index]:
+            dims, other_dims = (
+                list(getattr(named_values[key], "dims", ())) for key in (name, other)
+            )
+            if _reordered(dims, other_dims[: len(dims)]):
+                raise ValueError(
+                    f"{name} has the dimensions {dims}, but {other} has {other_dims}. Put them in "
+                    f"one order with .transpose(), {_BY_POSITION}."
+                )
             for labels, known in zip(axes, other_axes, strict=False):
                 if labels and known and _reordered(labels, known):
                     raise ValueError(

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..geometry.matrices import Array
-from .arrays import read_array, read_real
-from .labels import check_labels
+from .arrays import listed, read_array, read_real
+from .labels import check_labels, check_pairing
 
 #: The largest n of a stack. A mean holds some tens of n x n matrices at once.
 MAX_SIZE = 5000
@@ -39,21 +39,24 @@ def _lazy(value: Any) -> Any:
     return None
 
 
-def check_stack_shape(shape: tuple[int, ...]) -> None:
+def check_stack_shape(shape: tuple[int, ...], batched: bool = False) -> None:
+    """If ``batched``, leading axes are allowed, and may be empty."""
     wanted = f"matrices must have shape (m, n, n), a stack of m matrices, but has shape {shape}."
     if any(size != size for size in shape):
         raise ValueError(f"{wanted} Call matrices.compute_chunk_sizes() first.")
-    if 0 in shape:
+    if 0 in shape[-3:]:
         raise ValueError(f"{wanted} It is empty: give at least one matrix.")
     if len(shape) == 2 and shape[0] == shape[1]:
         raise ValueError(f"{wanted} For a single matrix, pass matrices[np.newaxis].")
     if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
         raise ValueError(f"{wanted} If it is (n, n, m), pass np.moveaxis(matrices, -1, 0).")
-    if len(shape) != 3 or shape[1] != shape[2]:
+    if len(shape) < 3 or shape[-2] != shape[-1]:
         raise ValueError(f"{wanted} Reshape it so that the last two axes hold square matrices.")
-    if shape[1] > MAX_SIZE:
+    if len(shape) > 3 and not batched:
+        raise ValueError(f"{wanted} A problem holds one mean: make one for each stack.")
+    if shape[-1] > MAX_SIZE:
         raise ValueError(
-            f"matrices are {shape[1]} x {shape[1]}, past the limit of n = {MAX_SIZE}. "
+            f"matrices are {shape[-1]} x {shape[-1]}, past the limit of n = {MAX_SIZE}. "
             "Reduce their dimension first."
         )
 
@@ -68,6 +71,24 @@ def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
             f"sample_weight has shape {weights.shape}. Give one weight an item: shape ({count},)."
         )
     check_weights(weights[None], lambda row: ())
+    return weights
+
+
+def read_batch_weights(sample_weight: Any, matrices: Any, shape: tuple[int, ...]) -> Array:
+    """Weights of shape (m,) or (..., m). The latter are not copied, and are left to be checked."""
+    sample_weight = listed(sample_weight)
+    weights = None if sample_weight is None else read_array(sample_weight, "sample_weight")
+    if weights is None or weights.shape == shape[-1:]:
+        check_pairing(len(shape) - 1, matrices=matrices, sample_weight=sample_weight)
+        return read_weights(weights, shape[-1])
+    if weights.shape != shape:
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}. Give one weight an item: shape "
+            f"{shape[-1:]} for all of the means, or {shape} for each its own."
+        )
+    if weights.dtype.kind == "c":
+        raise ValueError("sample_weight must be real. Drop its complex items.")
+    check_pairing(matrices=matrices, sample_weight=sample_weight)
     return weights
 
 

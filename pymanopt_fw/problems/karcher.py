@@ -1,30 +1,28 @@
 """The Karcher mean's cost, Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖²."""
 
-import functools
+import math
+from contextlib import suppress
+from operator import methodcaller
 
 import numpy as np
 import pymanopt
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from ..geometry.frame import Curve, Frame
-from ..geometry.matrices import (
-    Array,
-    adjoint,
-    congruence,
-    diagonal,
-    gram_sum,
-    half_log_ratios,
-    hermitian,
-    invert_lower,
-    invert_positive,
-    log_slopes,
-    norm,
-    squared_norms,
-)
-from ..geometry.positive import geometric_mean
-from ..stacks.spectra import Congruence, Spectra
-from ..stacks.stack import Chunk, Stack, Sums
-from .mean_problem import Evaluation, MeanProblem
+from ..geometry.matrices import Array, adjoint, congruence, gram, hermitian, invert_positive
+from ..stacks import chunks
+from ..stacks.request import Function, Request
+from ..stacks.stack import Stack
+from .mean_cost import Evaluation, MeanCost, norms, select
+from .mean_problem import MeanProblem
+
+#: Newton's equation is solved to this share of the residual's square, within these limits on the
+#: share of the residual. Tighter costs products, and looser costs decompositions.
+_FORCING, _TIGHTEST, _LOOSEST = 3e-4, 1e-6, 0.01
+#: A start needs no more digits than this.
+_GUESS_ACCURACY = 1e-6
+#: Up to this norm, four terms of the exponential are as good as a Newton step needs.
+_SERIES_RADIUS = 0.25
 
 
 def karcher_problem(
@@ -38,75 +36,68 @@ def karcher_problem(
         matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (m, n, n).
         sample_weight: Weights wᵢ ≥ 0 of shape (m,), scaled here to sum to 1. Equal by default.
     """
-    return KarcherProblem(Stack(matrices, sample_weight))
+    return MeanProblem(KarcherCost(Stack.read(matrices, sample_weight)))
 
 
-class KarcherProblem(MeanProblem):
-    _convexity = "geodesic"
+class KarcherCost(MeanCost):
+    convexity = "geodesic"
 
-    def _evaluate(self, point: Array) -> Evaluation:
-        factor = np.linalg.cholesky(point)
-        inverse = invert_lower(factor)
-        request = Congruence(inverse, factor, self._accuracy)
-        cost, logs = self._stack.reduce(functools.partial(_sums, request))
-        logs = hermitian(logs)
+    def guess(self) -> Array:
+        """The geometric mean of the harmonic and arithmetic ones, exact for two equal weights.
+
+        The mean's shape ignores the size of each matrix, but theirs do not. So the sizes are
+        evened out first, and the mean's determinant, which is known, is put back last.
+        """
+        survey = self.stack.survey
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            evened = methodcaller("evened", survey.precision, survey.arithmetic)
+            arithmetic, precision = self.stack.reduce(evened)
+            factor, inverse = chunks.factorize(precision)
+            request = Request(
+                Function.SQUARE_ROOT, adjoint(factor), adjoint(inverse), _GUESS_ACCURACY
+            )
+            lone = chunks.factor(arithmetic[..., None, :, :], np.ones((*factor.shape[:-2], 1)))
+            shape = congruence(request.inverse, lone.decompose(request)[0])
+            log_size = (survey.log_determinant - np.linalg.slogdet(shape)[1]) / self.stack.size
+            guess = shape * np.exp(log_size)[..., None, None]
+            return select(np.isfinite(log_size), guess, survey.arithmetic)
+        return survey.arithmetic  # rounding has made one of those sums singular
+
+    def evaluate(self, point: Array) -> Evaluation:
+        factor, inverse = chunks.factorize(point)
+        request = Request(Function.LOGARITHM, inverse, factor, self._accuracy)
+        logs, cost = self.stack.reduce(methodcaller("decompose", request))
         return Evaluation(point, factor, inverse, request, cost, logs, -2 * logs)
 
-    def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
+    def hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
         whitened = congruence(at.inverse, tangent_vector)
-        return congruence(at.factor, 2 * self._curvature(at, _kernel, whitened))
+        return congruence(at.factor, 2 * self._curvature(self.stack, at, whitened))
 
-    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
-        at = self._at(frame.point)
-        # The Hessian is well conditioned, so single precision serves it, at twice the speed.
-        single = np.complex64 if self._stack.is_complex else np.float32
+    def newton(self, at: Evaluation, wanted: Array | bool = True) -> Array:
+        """The whitened V of the step X ← F exp(V) F*."""
+        target = select(wanted, at.residual, 0)
+        size = norms(target)
+        stack = self._stack_for_steps(size)
+        share = np.minimum(np.maximum(_FORCING * size, _TIGHTEST), _LOOSEST)
+        # The Hessian is well conditioned, so rough products serve.
+        return self._solve(lambda vector: self._curvature(stack, at, vector, True), target, share)
 
-        def hessian(vector: Array) -> Array:
-            size = np.float64(norm(vector))
-            return size * self._curvature(at, _kernel, (vector / size).astype(single))
+    def advance(self, at: Evaluation, step: Array) -> Array:
+        sizes = norms(step)
+        largest = np.max(sizes, where=sizes < np.inf, initial=0.0)
+        squarings = max(0, math.frexp(largest / 2 / _SERIES_RADIUS)[1])
+        half = step * 0.5 ** (squarings + 1)
+        square = half @ half
+        root = np.eye(self.stack.size) + half + square / 2 + square @ (half / 6 + square / 24)
+        for _ in range(squarings):
+            root = root @ root
+        return hermitian(gram(at.factor @ root))
 
-        # Products are far cheaper than decompositions, so the solve is tight.
-        share = min(max(3e-4 * norm(at.residual), 1e-6), 0.01)
-        direction = self._solve(hessian, at.residual, share)
-        return direction, frame.retraction(direction)  # the frame has the same Cholesky factor
+    def path(self, at: Evaluation, step: Array, frame: Frame) -> tuple[Array, Curve]:
+        return step, frame.retraction(step)  # the frame has Cholesky's factor too
 
-    def _unit_cost(self, point: Array) -> float:
+    def enclosure(self) -> tuple[Array, Array]:
+        return invert_positive(self.stack.survey.precision), self.stack.survey.arithmetic
+
+    def unit_cost(self, point: Array) -> float:
         return 1.0
-
-    def _enclosure(self) -> tuple[Array, Array]:
-        return invert_positive(self._stack.precision), self._stack.arithmetic
-
-    def _guess(self, lower: Array, upper: Array) -> Array:
-        guess = geometric_mean(lower, upper)  # exact for two matrices of equal weight
-        if self._stack.count < 16:
-            return guess
-        # The mean's shape ignores the size of each matrix, but those of H and A do not. So do it
-        # again with the sizes evened out, which costs far less than the decomposition it can save.
-        factor = np.linalg.cholesky(guess)
-        sums = functools.partial(_evened_sums, factor, invert_lower(factor))
-        arithmetic, precision, log_size = self._stack.reduce(sums)
-        shape = geometric_mean(invert_positive(precision), arithmetic)
-        shape *= np.exp(log_size - np.linalg.slogdet(shape)[1] / len(shape))
-        return congruence(factor, shape)
-
-
-def _evened_sums(factor: Array, inverse: Array, chunk: Chunk) -> Sums:
-    inverses = chunk.cache.pop("inverses", None)
-    whitened = inverse @ chunk.factors
-    inverted = (invert_lower(chunk.factors) if inverses is None else inverses) @ factor
-    return (
-        gram_sum(chunk.weights / squared_norms(whitened), adjoint(whitened)),
-        gram_sum(chunk.weights / squared_norms(inverted), inverted),
-        2 * chunk.weights @ np.log(diagonal(whitened)).mean(axis=1),
-    )
-
-
-def _sums(request: Congruence, chunk: Chunk) -> Sums:
-    spectra = Spectra.of(request, chunk)
-    logs = np.log(spectra.values)
-    return float((chunk.weights @ logs**2).sum()), spectra.total(logs, log_slopes)
-
-
-def _kernel(values: Array, dtype: DTypeLike) -> Array:
-    ratios = half_log_ratios(np.log(values).astype(dtype))
-    return ratios / np.tanh(ratios)

@@ -1,32 +1,35 @@
 """The Bures-Wasserstein barycenter's cost, Σ wᵢ [tr X + tr Aᵢ - 2 tr (X^½ Aᵢ X^½)^½].
 
-The work is done in the eigenbasis of X = FF*, with F*F = diag(d) in descending order. The matrices
-F*AᵢF are then graded, which lets LAPACK find their small eigenvalues.
+The work is done in the eigenbasis of X = FF*, where F*F = diag(d). The matrices F*AᵢF are then
+graded, which lets their small eigenvalues be found.
 """
 
-import functools
+from operator import methodcaller
 
 import numpy as np
 import pymanopt
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import (
     Array,
     adjoint,
     congruence,
-    gram_sum,
+    diagonal,
+    gram,
     hermitian,
-    invert_lower,
-    norm,
     outer,
     outer_sum,
-    squared_norms,
-    svd,
 )
-from ..stacks.spectra import Congruence, Spectra
-from ..stacks.stack import Chunk, Stack, Sums
-from .mean_problem import Evaluation, MeanProblem
+from ..stacks import chunks
+from ..stacks.request import Function, Request
+from ..stacks.stack import Stack
+from .mean_cost import Evaluation, MeanCost, norms, select
+from .mean_problem import MeanProblem
+
+#: Newton's equation is solved to this share of the residual's square, within these limits on the
+#: share of the residual. Tighter costs products, and looser costs decompositions.
+_FORCING, _TIGHTEST, _LOOSEST = 5e-3, 1e-6, 0.3
 
 
 def wasserstein_problem(
@@ -41,89 +44,72 @@ def wasserstein_problem(
         matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (m, n, n).
         sample_weight: Weights wᵢ ≥ 0 of shape (m,), scaled here to sum to 1. Equal by default.
     """
-    return WassersteinProblem(Stack(matrices, sample_weight))
+    return MeanProblem(WassersteinCost(Stack.read(matrices, sample_weight)))
 
 
-class WassersteinProblem(MeanProblem):
-    _convexity = "euclidean"
+class WassersteinCost(MeanCost):
+    convexity = "euclidean"
 
-    def _evaluate(self, point: Array) -> Evaluation:
-        factor, inverse = _principal_factor(point)
-        request = Congruence(adjoint(factor), adjoint(inverse), self._accuracy)
-        d = _eigenvalues(factor)
-        roots = hermitian(self._stack.reduce(functools.partial(_sums, request))[0])
-        cost = d.sum() + np.trace(self._stack.arithmetic).real - 2 * np.trace(roots).real
-        whitened = hermitian(adjoint(factor) @ factor) - roots
-        residual = whitened / outer(np.sqrt(d))  # the Euclidean gradient, I - Σ wᵢ Aᵢ # X⁻¹
-        return Evaluation(point, factor, inverse, request, max(cost, 0.0), residual, whitened)
+    def guess(self) -> Array:
+        """Exact for multiples of one matrix: the squared mean of their roots."""
+        return self.stack.survey.shape * self.stack.survey.root_trace[..., None, None]
 
-    def _hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
+    def evaluate(self, point: Array) -> Evaluation:
+        factor, inverse = chunks.factorize(point, orthogonal=True)
+        request = Request(Function.SQUARE_ROOT, adjoint(factor), adjoint(inverse), self._accuracy)
+        return self._evaluate(self.stack, point, factor, inverse, request)
+
+    @staticmethod
+    def _evaluate(
+        stack: Stack, point: Array, factor: Array, inverse: Array, request: Request
+    ) -> Evaluation:
+        roots = stack.reduce(methodcaller("decompose", request))[0]
+        own = hermitian(adjoint(factor) @ factor)
+        cost = diagonal(own + stack.survey.arithmetic - 2 * roots).sum(axis=-1)
+        whitened = own - roots
+        # The Euclidean gradient, I - Σ wᵢ Aᵢ # X⁻¹.
+        residual = whitened / outer(np.sqrt(diagonal(own)))
+        return Evaluation(point, factor, inverse, request, np.maximum(cost, 0), residual, whitened)
+
+    def hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
         vector = congruence(at.inverse, tangent_vector)
         turning = hermitian(vector @ at.gradient)
-        return congruence(at.factor, self._curvature(at, _kernel, vector) + turning)
+        return congruence(at.factor, self._curvature(self.stack, at, vector) + turning)
 
-    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
-        """Newton's method in the Wasserstein geometry, where a step is X ← (I + Θ) X (I + Θ).
+    def newton(self, at: Evaluation, wanted: Array | bool = True) -> Array:
+        """The change of F in a step X ← (I + Θ) X (I + Θ) of the Wasserstein geometry.
 
-        Its first guess, Θ = -residual, is the fixed-point step of Álvarez-Esteban and others.
+        The first guess, Θ = -residual, is the fixed-point step of Álvarez-Esteban and others.
         """
-        at = self._at(frame.point)
-        d = _eigenvalues(at.factor)
+        target = select(wanted, -at.residual, 0)
+        size = norms(target)
+        stack = self._stack_for_steps(size)
+        d = np.vecdot(at.factor.mT, at.factor.mT).real
         roots, sums = np.sqrt(d), outer_sum(d)
         geometric = outer(roots)
+        residual = at.residual
+        if stack is not self.stack:  # with the sample's own, the errors of the two terms cancel
+            residual = self._evaluate(stack, at.point, at.factor, at.inverse, at.request).residual
+        widening, shares = sums / geometric, 2 * d[..., None, :] / sums
 
         def hessian(theta: Array) -> Array:
-            image = self._curvature(at, _kernel, theta * (sums / geometric)) / geometric
-            return image + 2 * hermitian(at.residual @ theta * d) / sums
+            image = self._curvature(stack, at, theta * widening) / geometric
+            return image + hermitian(residual @ theta * shares)
 
-        share = min(max(5e-3 * norm(at.residual), 1e-6), 0.3)
-        theta = self._solve(hessian, -at.residual, share, sums)
-        shift = (at.factor / roots) @ (theta * roots)
+        share = np.minimum(np.maximum(_FORCING * size, _TIGHTEST), _LOOSEST)
+        theta = self._solve(hessian, target, share, sums)
+        return (at.factor / roots[..., None, :]) @ (theta * roots[..., None, :])
 
-        def curve(t: float) -> Array:
-            factor = at.factor + t * shift
-            return hermitian(factor @ adjoint(factor))
+    def advance(self, at: Evaluation, step: Array) -> Array:
+        return hermitian(gram(at.factor + step))
 
-        return frame.coordinates(2 * hermitian(shift @ adjoint(at.factor))), curve
+    def path(self, at: Evaluation, step: Array, frame: Frame) -> tuple[Array, Curve]:
+        direction = frame.coordinates(2 * hermitian(step @ adjoint(at.factor)))
+        return direction, lambda t: self.advance(at, t * step)
 
-    def _unit_cost(self, point: Array) -> float:
+    def enclosure(self) -> tuple[Array, Array]:
+        survey = self.stack.survey
+        return np.eye(self.stack.size) / survey.largest_precision, survey.arithmetic
+
+    def unit_cost(self, point: Array) -> float:
         return float(np.trace(point).real) / 4
-
-    def _enclosure(self) -> tuple[Array, Array]:
-        return self._stack.floor * np.eye(self._stack.size), self._stack.arithmetic
-
-    def _guess(self, lower: Array, upper: Array) -> Array:
-        # Exact for multiples of one matrix, whose barycenter is the squared mean of their roots.
-        shape, size = self._stack.reduce(_evened_sums)
-        return hermitian(shape) * size
-
-
-def _evened_sums(chunk: Chunk) -> Sums:
-    sizes = np.sqrt(squared_norms(chunk.factors))
-    return gram_sum(chunk.weights / sizes, adjoint(chunk.factors)), chunk.weights @ sizes
-
-
-def _principal_factor(point: Array) -> tuple[Array, Array]:
-    """F with orthogonal columns, and its inverse."""
-    # Large channels first, so that the SVD resolves the small ones.
-    order = np.argsort(-point.diagonal().real)
-    factor = np.linalg.cholesky(point[np.ix_(order, order)])
-    turn, back = svd(factor, graded=True)[2], np.argsort(order)
-    return (factor @ adjoint(turn))[back], (turn @ invert_lower(factor))[:, back]
-
-
-def _eigenvalues(factor: Array) -> Array:
-    return (np.abs(factor) ** 2).sum(axis=0)
-
-
-def _sums(request: Congruence, chunk: Chunk) -> Sums:
-    spectra = Spectra.of(request, chunk)
-    return (spectra.total(np.sqrt(spectra.values), _root_slopes),)
-
-
-def _root_slopes(values: Array) -> Array:
-    return 1 / outer_sum(np.sqrt(values))
-
-
-def _kernel(values: Array, dtype: DTypeLike) -> Array:
-    return 1 / outer_sum(1 / np.sqrt(values, dtype=dtype))

@@ -1,28 +1,22 @@
-"""The one decomposition per point that a mean's cost, gradient and Hessian share."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""The one decomposition per point that a mean's cost, gradient and Hessian share, in NumPy."""
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from ..geometry.jacobi import jacobi_eigh, suits_jacobi
-from ..geometry.matrices import EPS, Array, adjoint, diagonal, gram, norm, outer, squared_norms, svd
-from .stack import Chunk, Sums
-
-#: From eigenvalues of shape (m, n), a value for each pair of them, of shape (m, n, n).
-Kernel = Callable[[Array], Array]
-#: The same, in a given precision.
-HessianKernel = Callable[[Array, DTypeLike], Array]
-
-
-class Congruence(NamedTuple):
-    """Asks for the matrices Mᵢ = T Aᵢ T*."""
-
-    transform: Array
-    inverse: Array
-    #: The error that may be left in a function of Mᵢ, relative to each eigenvalue.
-    accuracy: float
+from ..geometry.matrices import (
+    EPS,
+    Array,
+    adjoint,
+    diagonal,
+    gram,
+    half_log_ratios,
+    hermitian,
+    log_slopes,
+    outer,
+    outer_sum,
+    svd,
+)
+from .request import Function, Request
+from .threads import spread_eigh
 
 
 class Spectra:
@@ -34,86 +28,86 @@ class Spectra:
     very short step, the last point's basis is good enough to stand in for ``eigh``'s.
     """
 
-    def __init__(self, request: Congruence, chunk: Chunk, basis: Array | None) -> None:
+    def __init__(
+        self, request: Request, factors: Array, weights: Array, basis: Array | None
+    ) -> None:
         self.request = request
-        self.weights = chunk.weights
-        self.remainder: Array | None = None
+        self._weights = weights
+        self._is_log = request.function is Function.LOGARITHM
+        self._remainder: Array | None = None
         self._hessian: tuple[Array, Array, Array] | None = None
-        factors = request.transform @ chunk.factors
+        factors = request.transform[..., None, :, :] @ factors
         if basis is None:
-            matrices = gram(factors)
-            eigh = jacobi_eigh if suits_jacobi(matrices) else chunk.eigh
-            self.values, self.vectors = eigh(matrices)
-            if (EPS * self.values[:, -1] <= request.accuracy * self.values[:, 0]).all():
+            self.values, self.vectors = spread_eigh(gram(factors))
+            if (EPS * self.values[..., -1] <= request.accuracy * self.values[..., 0]).all():
                 return
         else:
             self.vectors = basis
         self._refine(factors, request.accuracy)
 
-    @classmethod
-    def of(cls, request: Congruence, chunk: Chunk) -> "Spectra":
-        """Decompose, unless the chunk has kept the answer to this very request."""
-        spectra = chunk.cache.pop("spectra", None)
-        chunk.cache.pop("inverses", None)  # only the choice of a start needs these
-        if spectra is None or spectra.request is not request:
-            basis = spectra._carry(request) if spectra else None
-            del spectra  # one decomposition in memory at a time
-            spectra = cls(request, chunk, basis)
-        chunk.cache["spectra"] = spectra
-        return spectra
-
-    def _carry(self, request: Congruence) -> Array | None:
+    def carry(self, request: Request) -> Array | None:
         """Our eigenvectors moved to a new point, if it is near enough for that to serve."""
         change = request.transform @ self.request.inverse
-        identity = np.eye(len(change))
-        if not norm(adjoint(change) @ change - identity) ** 2 <= request.accuracy:
+        identity = np.eye(change.shape[-1])
+        if not _squares(adjoint(change) @ change - identity).max() <= request.accuracy:
             return None
         # Gram-Schmidt to first order, from the largest eigenvalue down.
-        moved = change @ self.vectors
+        moved = change[..., None, :, :] @ self.vectors
         order = np.tril(np.ones_like(identity)) - identity / 2
         return moved - moved @ ((adjoint(moved) @ moved - identity) * order)
 
     def _refine(self, factors: Array, accuracy: float) -> None:
-        turned = adjoint(self.vectors) @ factors
-        remainder = gram(turned)
+        remainder = gram(adjoint(self.vectors) @ factors)
         self.values = diagonal(remainder).copy()
-        np.einsum("mjj->mj", remainder)[...] = 0
-        scaled = remainder / outer(np.sqrt(self.values))
-        squares = squared_norms(scaled)
+        np.einsum("...jj->...j", remainder)[...] = 0
+        squares = _squares(remainder / outer(np.sqrt(self.values)))
         if (poor := ~(squares <= accuracy)).any():
             vectors, singular, _ = svd(factors[poor], graded=True)
             self.vectors[poor], self.values[poor] = vectors[..., ::-1], singular[:, ::-1] ** 2
             remainder[poor], squares[poor] = 0, 0
-        if self.weights @ np.sqrt(squares) > accuracy * self.weights.sum():
-            self.remainder = remainder
+        if (np.vecdot(self._weights, np.sqrt(squares) - accuracy) > 0).any():
+            self._remainder = remainder
 
-    def total(self, function: Array, slopes: Kernel) -> Array:
-        """Σ wᵢ f(Mᵢ), given f at the eigenvalues and its divided differences."""
-        weights = self.weights[:, None, None]
+    def totals(self) -> tuple[Array, Array]:
+        """Σ wᵢ f(Mᵢ) and Σ wᵢ ‖f(Mᵢ)‖²."""
+        weights = self._weights[..., None, None]
+        mapped = np.log(self.values) if self._is_log else np.sqrt(self.values)
         adjoints = np.ascontiguousarray(adjoint(self.vectors))
-        right = adjoints * (function[..., None] * weights)
-        if self.remainder is not None:
-            right += (self.remainder * slopes(self.values) * weights) @ adjoints
-        return _sum_of_products(adjoints, right)
+        right = adjoints * (mapped[..., None] * weights)
+        if self._remainder is not None:
+            slopes = log_slopes(self.values) if self._is_log else 1 / outer_sum(mapped)
+            right += (self._remainder * slopes * weights) @ adjoints
+        squares = np.vecdot(self._weights, np.vecdot(mapped, mapped))
+        return _sum_of_products(adjoints, right), squares
 
-    def apply(self, kernel: HessianKernel, vector: Array) -> Array:
-        """Σ wᵢ Vᵢ (Kᵢ ∘ (Vᵢ* vector Vᵢ)) Vᵢ*, in the precision of ``vector``."""
+    def apply(self, vector: Array, rough: bool) -> Array:
+        """Σ wᵢ Vᵢ (Kᵢ ∘ (Vᵢ* vector Vᵢ)) Vᵢ*; if ``rough``, in single precision, for speed."""
+        if rough:
+            vector = vector.astype(np.complex64 if vector.dtype.kind == "c" else np.float32)
         parts = self._hessian
         if parts is None or parts[0].dtype != vector.dtype:
             vectors, real = self.vectors.astype(vector.dtype, copy=False), vector.real.dtype
-            entries = kernel(self.values, real) * self.weights.astype(real)[:, None, None]
+            if self._is_log:
+                ratios = half_log_ratios(np.log(self.values).astype(real))
+                entries = ratios / np.tanh(ratios)
+            else:
+                entries = 1 / outer_sum(1 / np.sqrt(self.values, dtype=real))
+            entries *= self._weights.astype(real)[..., None, None]
             parts = self._hessian = vectors, np.ascontiguousarray(adjoint(vectors)), entries
         vectors, adjoints, entries = parts
-        inside = (adjoints.reshape(-1, len(vector)) @ vector).reshape(vectors.shape) @ vectors
+        inside = (_rows(adjoints) @ vector).reshape(vectors.shape) @ vectors
         inside *= entries
         return _sum_of_products(adjoints, inside @ adjoints)
 
 
-def hessian_sum(request: Congruence, kernel: HessianKernel, vector: Array, chunk: Chunk) -> Sums:
-    return (Spectra.of(request, chunk).apply(kernel, vector),)
+def _squares(a: Array) -> Array:
+    return np.einsum("...jk,...jk->...", a, a.conj()).real
+
+
+def _rows(stack: Array) -> Array:
+    return stack.reshape(*stack.shape[:-3], -1, stack.shape[-1])
 
 
 def _sum_of_products(a: Array, b: Array) -> Array:
-    """Σ aᵢ* bᵢ, as one large product."""
-    n = a.shape[-1]
-    return adjoint(a.reshape(-1, n)) @ b.reshape(-1, n)
+    """Σ aᵢ* bᵢ, which is Hermitian, as one large product."""
+    return hermitian(adjoint(_rows(a)) @ _rows(b))

@@ -158,8 +158,8 @@ def spread_eigh(matrices: Array) -> tuple[Array, Array]:
     The rest of the work on such a stack is too brief to share: threads would spend it passing the
     interpreter's lock back and forth.
     """
-    count, n, _ = matrices.shape
-    parts = min(count, core_count(), count * (n + 1) ** 2 // _LEAST_SHARE)
+    n = matrices.shape[-1]
+    parts = min(len(matrices), core_count(), matrices.size // n**2 * (n + 1) ** 2 // _LEAST_SHARE)
     if parts < 2:
         return np.linalg.eigh(matrices)
     results = ordered_map(np.linalg.eigh, np.array_split(matrices, parts), parts)

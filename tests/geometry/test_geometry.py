@@ -14,9 +14,8 @@ from pymanopt.manifolds import (
 from scipy.stats import special_ortho_group
 
 from pymanopt_fw.geometry.frame import Frame
-from pymanopt_fw.geometry.jacobi import jacobi_eigh
 from pymanopt_fw.geometry.manifolds import frame_at, some_point
-from pymanopt_fw.geometry.matrices import compose, invert_lower, svd
+from pymanopt_fw.geometry.matrices import invert_lower, svd
 
 MANIFOLDS = [
     SymmetricPositiveDefinite(4),
@@ -60,16 +59,6 @@ def test_log_of_a_half_turn_is_real(n, short, rng):
     log = frame_at(SpecialOrthogonalGroup(n, k=2), identities).log(np.stack([turn, np.eye(n)]))
     assert log.dtype == float
     assert_allclose(scipy.linalg.expm(log), [turn, np.eye(n)], atol=1e-12)
-
-
-@pytest.mark.parametrize("n", [1, 2, 3])
-@pytest.mark.parametrize("scale", [1e-150, 1, 1e150])
-def test_jacobi_matches_lapack(n, scale, rng):
-    ties = [np.eye(n), np.ones((n, n)) + np.eye(n), np.diag([3.0, 1, 1][:n])]
-    matrices = scale * np.concatenate([stack(rng, 30, n, 1e6), stack(rng, 5, n, 1 + 1e-9), ties])
-    values, vectors = jacobi_eigh(matrices)
-    assert_allclose(values / scale, np.linalg.eigvalsh(matrices / scale), atol=1e-14, rtol=0)
-    assert_allclose(compose(values, vectors) / scale, matrices / scale, atol=1e-14, rtol=0)
 
 
 @pytest.mark.parametrize("count", [1, 8])

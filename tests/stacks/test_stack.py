@@ -1,5 +1,6 @@
 """Large stacks: in memory, memory-mapped and in Dask."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -7,12 +8,20 @@ import tracemalloc
 import dask.array
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 from helpers import distance, gaussian, spectral
 
 from pymanopt_fw import karcher_mean, wasserstein_barycenter
+from pymanopt_fw.stacks import stack
 
 MEANS = [karcher_mean, wasserstein_barycenter]
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Stream even a small memory map or Dask array."""
+    monkeypatch.setattr(stack, "_READ_ONCE_BYTES", 0)
 
 
 def covariances(rng, count, n, complex_=False):
@@ -35,7 +44,7 @@ def peak(function, *arguments):
 
 @pytest.mark.parametrize("mean", MEANS)
 @pytest.mark.parametrize("complex_", [False, True])
-def test_all_three_kinds_of_stack_agree(mean, complex_, rng, tmp_path):
+def test_all_three_kinds_of_stack_agree(mean, complex_, rng, tmp_path, streamed):
     matrices, weights = covariances(rng, 300, 20, complex_), rng.random(300)
     expected = mean(matrices, sample_weight=weights)
     for source in mapped(matrices, tmp_path), dask.array.from_array(matrices, chunks=(31, 7, 20)):
@@ -64,7 +73,7 @@ def test_a_mapped_stack_is_streamed(mean, rng, tmp_path):
     assert used < 24e6 and distance(answer, mean(few)) < 1e-8
 
 
-def test_a_bad_matrix_is_named_by_its_index_in_the_whole_stack(rng, tmp_path):
+def test_a_bad_matrix_is_named_by_its_index_in_the_whole_stack(rng, tmp_path, streamed):
     matrices = covariances(rng, 400, 20)
     matrices[377, 0, 0] = np.nan
     for source in matrices, mapped(matrices, tmp_path), dask.array.from_array(matrices, 50):
@@ -72,7 +81,74 @@ def test_a_bad_matrix_is_named_by_its_index_in_the_whole_stack(rng, tmp_path):
             karcher_mean(source)
 
 
-def test_a_cluster_does_the_work(rng):
+def counted(matrices, reads):
+    """A Dask array of four blocks, which notes each time that one is made."""
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    blocks = dask.array.from_array(matrices, (len(matrices) // 4, -1, -1))
+    return blocks.map_blocks(read, meta=matrices[:0])
+
+
+@pytest.mark.parametrize("mean", MEANS)
+def test_hessian_products_cost_no_pass(mean, rng, monkeypatch, kernel):
+    matrices, reads = covariances(rng, 1200, 6), []
+    expected = mean(counted(matrices, reads))
+    assert len(reads) == 4  # a small stack is read once
+    monkeypatch.setattr(stack, "_READ_ONCE_BYTES", 0)
+    reads.clear()
+    assert distance(mean(counted(matrices, reads)), expected) < 2e-8
+    assert 3 * 4 <= len(reads) <= 7 * 4
+
+
+@pytest.mark.parametrize("mean", MEANS)
+def test_a_sample_that_misleads_costs_time_and_not_accuracy(mean, rng, tmp_path, streamed):
+    # The sample is likely to hold none of the few matrices that rule the cost.
+    matrices, weights = covariances(rng, 400, 4), rng.random(400) ** 4
+    matrices[::100] *= np.outer(*[[1e4, 1, 1e-2, 1]] * 2)
+    weights[7], matrices[7] = 0, np.nan
+    answer = mean(mapped(matrices, tmp_path), sample_weight=weights)
+    assert distance(answer, mean(matrices, sample_weight=weights)) < 1e-6
+
+
+def test_wrappers_and_subclasses_of_dask_arrays_stay_lazy(rng, streamed, monkeypatch):
+    class Subclass(dask.array.Array):
+        pass
+
+    def refuse(*arguments, **options):
+        raise AssertionError("the whole stack was loaded")
+
+    matrices = covariances(rng, 8, 3)
+    lazy = dask.array.from_array(matrices, (4, 3, 3))
+    sources = (
+        xr.DataArray(lazy),
+        Subclass(lazy.dask, lazy.name, lazy.chunks, lazy.dtype),
+        list(lazy),
+    )
+    for method in "__array__", "compute":
+        monkeypatch.setattr(dask.array.Array, method, refuse)
+    for source in sources:
+        assert distance(karcher_mean(source), karcher_mean(matrices)) < 2e-8
+
+
+def test_dasks_query_planning_mode():
+    code = """
+import dask.array as da, numpy as np, pymanopt_fw as fw
+assert da.array_expr_enabled()
+fw.stacks.stack._READ_ONCE_BYTES = 0
+matrices = np.tile([np.eye(2), 4 * np.eye(2)], (3, 2, 1, 1))
+for source in da.from_array(matrices[0], (3, 1, 2)), da.from_array(matrices, (2, 3, 2, 2)):
+    assert np.allclose(fw.karcher_mean(source), 2 * np.eye(2))
+fw.stacks.batch._TASK_BYTES = 0
+assert np.allclose(fw.karcher_mean(source), 2 * np.eye(2))
+"""
+    planning = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    assert subprocess.run([sys.executable, "-c", code], env=planning, check=False).returncode == 0
+
+
+def test_a_cluster_does_the_work(rng, streamed):
     matrices = covariances(rng, 40, 6)
     options = {
         "n_workers": 2,

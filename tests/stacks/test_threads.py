@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from pymanopt_fw import karcher_mean
-from pymanopt_fw.stacks import threads
+from pymanopt_fw.stacks import batch, stack, threads
 
 BLAS = [
     library
@@ -60,7 +60,12 @@ def helped(monkeypatch):
     return seen
 
 
-def test_helpers_work_up_to_the_limit_and_do_not_change_the_answer(matrices, helped):
+@pytest.mark.parametrize("shape", [(64,), (16, 4)])
+def test_helpers_work_up_to_the_limit_and_do_not_change_the_answer(
+    matrices, shape, helped, kernel, monkeypatch
+):
+    monkeypatch.setattr(batch, "_BLOCK_BYTES", 2**18)
+    matrices = matrices.reshape(*shape, 40, 40)
     with threadpool_limits(1):
         expected = karcher_mean(matrices)
     assert not helped
@@ -91,7 +96,9 @@ def test_a_limit_that_ends_during_a_call_stays_ended(three_cores):
         pool.submit(block.__exit__, None, None, None).result()
 
 
-def test_nothing_is_left_behind(three_cores, matrices, helped):
+def test_nothing_is_left_behind(three_cores, matrices, helped, monkeypatch):
+    monkeypatch.setattr(stack, "_READ_ONCE_BYTES", 0)
+
     def limited():
         with threadpool_limits(2):
             return blas_threads()
