@@ -18,7 +18,7 @@ from .mean_problem import MeanProblem
 
 #: Newton's equation is solved to this share of the residual's square, within these limits on the
 #: share of the residual. Tighter costs products, and looser costs decompositions.
-_FORCING, _TIGHTEST, _LOOSEST = 3e-4, 1e-6, 0.01
+_FORCING, _TIGHTEST, _LOOSEST = 0.02, 1e-6, 0.01
 #: A start needs no more digits than this.
 _GUESS_ACCURACY = 1e-6
 #: Up to this norm, four terms of the exponential are as good as a Newton step needs.

@@ -29,7 +29,7 @@ from .mean_problem import MeanProblem
 
 #: Newton's equation is solved to this share of the residual's square, within these limits on the
 #: share of the residual. Tighter costs products, and looser costs decompositions.
-_FORCING, _TIGHTEST, _LOOSEST = 5e-3, 1e-6, 0.3
+_FORCING, _TIGHTEST, _LOOSEST = 0.05, 1e-6, 0.1
 
 
 def wasserstein_problem(

@@ -67,6 +67,8 @@ def factorize(points: Array, orthogonal: bool = False) -> tuple[Array, Array]:
 
 def _is_graded(points: Array) -> bool:
     variances = diagonal(points)
+    if variances.max() <= _GRADED * variances.min():  # far quicker than a test of each point
+        return False
     return bool((variances[..., :, None] > _GRADED * variances[..., None, :]).any())
 
 

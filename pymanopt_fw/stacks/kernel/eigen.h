@@ -111,13 +111,15 @@ FUNCTION int diagonalize(vec *d, vec *e, vec *u, vec *log, idx n) {
             vec shift = find_shift(d, e, top, n);
             vec p = d[n - 1] - shift, cosine = all(1), sine = ZERO;
             for (idx i = n - 2; i >= top; i--, logged++) {
-                vec link = choose(magnitude(e[i]) > DBL_EPSILON, e[i], all(TINY));
+                /* Where a matrix splits there is no rotation, and its sweep starts afresh. */
+                const mask open = magnitude(e[i]) > DBL_EPSILON;
+                vec link = choose(open, e[i], ZERO), pivot = choose(open, p, all(1));
                 vec own = d[i] - shift, g = cosine * link, h = cosine * p;
-                vec square = p * p + link * link, scale = inverse_sqrt(square);
-                e[i + 1] = sine * square * scale;
-                log[2 * logged] = cosine = p * scale;
+                vec square = pivot * pivot + link * link, scale = inverse_sqrt(square);
+                e[i + 1] = sine * choose(open, square * scale, p);
+                log[2 * logged] = cosine = pivot * scale;
                 log[2 * logged + 1] = sine = link * scale;
-                p = (p * own - link * g) * scale;
+                p = (pivot * own - link * g) * scale;
                 d[i + 1] = h + sine * (cosine * g + sine * own) + shift;
             }
             e[top] = sine * p;

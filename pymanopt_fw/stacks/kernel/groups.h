@@ -15,11 +15,11 @@ INLINE idx place(const struct call *call, idx team, idx group, idx lane) {
 }
 
 FUNCTION vec weights_of(const struct call *call, idx team, idx group) {
+    const double *first = call->weights + place(call, team, group, 0);
+    const idx step = call->across ? call->count : 1;
+    const idx filled = call->across ? call->means - team * LANES : call->count - group * LANES;
     vec weights = ZERO;
-    UNROLLED(lane, LANES) {
-        const idx at = place(call, team, group, lane);
-        weights[lane] = at < 0 ? 0 : call->weights[at];
-    }
+    UNROLLED(lane, LANES) weights[lane] = lane < filled ? first[lane * step] : 0;
     return weights;
 }
 

@@ -75,7 +75,7 @@ enum {
 };
 
 /* out = a b. Tiles that overhang the edge repeat the last row or column, and drop the result. */
-INLINE void multiply(vec *out, const vec *a, const vec *b, idx n, const int how) {
+INLINE void multiply_tiles(vec *out, const vec *a, const vec *b, idx n, const int how) {
     const idx s = STRIDE(n), a_step = how & FLIP_A ? s : 1, b_step = how & FLIP_B ? 1 : s;
     for (idx i = 0; i < n; i += TILE)
         for (idx j = 0; j < (how & LOWER ? i + 1 : n); j += TILE) {
@@ -94,6 +94,12 @@ INLINE void multiply(vec *out, const vec *a, const vec *b, idx n, const int how)
                 *entry = how & ADD ? *entry + sums[p][q] : sums[p][q];
             }
         }
+}
+
+/* For 3 x 3 tensors the bookkeeping would be most of the work, so the compiler is told the size. */
+INLINE void multiply(vec *out, const vec *a, const vec *b, idx n, const int how) {
+    if (n == 3) multiply_tiles(out, a, b, 3, how);
+    else multiply_tiles(out, a, b, n, how);
 }
 
 /* The factor of a's lower triangle, zeros included. Lanes that have none get NaN. */
