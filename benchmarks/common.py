@@ -60,19 +60,19 @@ def conditioned(n: int, condition: float, rng: np.random.Generator) -> np.ndarra
 
 
 def karcher_residual(matrices: np.ndarray, mean: np.ndarray) -> float:
-    """‖mean of log(X^-½ Aᵢ X^-½)‖, from singular values so that nothing is squared."""
-    whitened = np.linalg.solve(np.linalg.cholesky(mean), np.linalg.cholesky(matrices))
-    left, singular, _ = np.linalg.svd(whitened)
-    logs = (left * 2 * np.log(singular)[:, None, :]) @ left.conj().mT
-    return float(np.linalg.norm(logs.mean(axis=0)))
+    """‖mean of log(X^-½ Aᵢ X^-½)‖, from singular values; of a batch, the largest."""
+    factor = np.linalg.cholesky(mean)[..., None, :, :]
+    left, singular, _ = np.linalg.svd(np.linalg.solve(factor, np.linalg.cholesky(matrices)))
+    logs = (left * 2 * np.log(singular)[..., None, :]) @ left.conj().mT
+    return float(np.linalg.norm(logs.mean(axis=-3), axis=(-2, -1)).max())
 
 
 def wasserstein_residual(matrices: np.ndarray, mean: np.ndarray) -> float:
     """‖I - mean of Aᵢ # X⁻¹‖, from the polar factors of F*Lᵢ, where X = FF* and Aᵢ = LᵢLᵢ*."""
-    factor, factors = np.linalg.cholesky(mean), np.linalg.cholesky(matrices)
-    left, _, right = np.linalg.svd(factor.conj().T @ factors)
-    maps = np.linalg.solve(factor.conj().T, (left @ right @ factors.conj().mT).mean(axis=0))
-    return float(np.linalg.norm(np.eye(len(mean)) - maps))
+    adjoint, factors = np.linalg.cholesky(mean).conj().mT, np.linalg.cholesky(matrices)
+    left, _, right = np.linalg.svd(adjoint[..., None, :, :] @ factors)
+    maps = np.linalg.solve(adjoint, (left @ right @ factors.conj().mT).mean(axis=-3))
+    return float(np.linalg.norm(np.eye(mean.shape[-1]) - maps, axis=(-2, -1)).max())
 
 
 def race(contenders: dict, rounds: int) -> dict:

@@ -1,8 +1,12 @@
-"""Time both means beside pyRiemann and POT, each at its defaults, and check every answer."""
+"""Time both means beside pyRiemann and POT, each at its defaults, and check every answer.
+
+All of the stacks are generated. Every time includes the checks of the input.
+"""
 
 import argparse
 import contextlib
 import io
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -15,10 +19,14 @@ from ot.gaussian import bures_barycenter_fixpoint
 from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
 from scipy.stats import gmean
 
-from pymanopt_fw import karcher_mean, wasserstein_barycenter
+from pymanopt_fw import karcher_mean, kernel_name, wasserstein_barycenter
 
 #: POT's default of 1000 iterations is cut to about this many seconds.
 POT_SECONDS = 5.0
+#: pyRiemann loops over a batch, so it is timed on this many means, and the time is scaled up.
+PYRIEMANN_MEANS = 500
+#: Our default tolerance, which is pyRiemann's too.
+TOLERANCE = 1e-8
 
 
 def pot(matrices: np.ndarray, iterations: int) -> np.ndarray:
@@ -42,6 +50,14 @@ def checked(residual: Callable, matrices: np.ndarray, answer: np.ndarray) -> str
         return "not positive definite"
 
 
+def on_numpy(mean: Callable, matrices: np.ndarray) -> np.ndarray:
+    chosen, os.environ["PYMANOPT_FW_KERNEL"] = os.environ.get("PYMANOPT_FW_KERNEL", ""), "numpy"
+    try:
+        return mean(matrices)
+    finally:
+        os.environ["PYMANOPT_FW_KERNEL"] = chosen
+
+
 def table(
     stacks: dict,
     ours: Callable,
@@ -49,55 +65,75 @@ def table(
     residual: Callable,
     rounds: int,
     with_pot: bool = False,
-) -> list[float]:
-    columns = ["Stack", "ms", "eighs", "Residual", "pyRiemann ms", "eighs", "Residual", "Speed-up"]
-    columns += ["POT ms", "Residual"] if with_pot else []
+) -> np.ndarray:
+    """Print a row for each stack. Returns the speed-ups, by default and on NumPy alone."""
+    columns = ["Stack", "pyRiemann ms", "Residual", "ms", "Residual", "Speed-up"]
+    columns += ["NumPy path ms", "Residual", "Speed-up"] + ["POT ms", "Residual"] * with_pot
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
     ratios = []
     for name, matrices in stacks.items():
-        functions = {"unit": np.linalg.eigh, "ours": ours, "theirs": theirs}
-        timed = common.race({k: partial(f, matrices) for k, f in functions.items()}, rounds)
-        cells = [f"{name} {matrices.shape}"]
-        for seconds, answer in timed["ours"], timed["theirs"]:
-            cells += [f"{1000 * seconds:.1f}", f"{seconds / timed['unit'][0]:.1f}"]
-            cells += [checked(residual, matrices, answer)]
-        if residual(matrices, timed["ours"][1]) > 1e-8:
-            cells[3] += " MISSED"
-        ratios.append(timed["theirs"][0] / timed["ours"][0])
-        cells += [f"{ratios[-1]:.1f}x"] + ([pot_column(matrices)] if with_pot else [])
+        part = matrices[:PYRIEMANN_MEANS] if matrices.ndim > 3 else matrices
+        calls = {
+            "theirs": partial(theirs, part),
+            "ours": partial(ours, matrices),
+            "numpy": partial(on_numpy, ours, matrices),
+        }
+        timed = common.race(calls, rounds)
+        baseline, answer = timed.pop("theirs")
+        baseline *= len(matrices) / len(part)
+        cells = [f"{name} {matrices.shape}", f"{1000 * baseline:.2f}"]
+        cells += [checked(residual, part, answer)]
+        for seconds, answer in timed.values():
+            error = residual(matrices, answer)
+            cells += [f"{1000 * seconds:.2f}", f"{error:.0e}" + " MISSED" * (error > TOLERANCE)]
+            cells += [f"{baseline / seconds:.1f}x"]
+        ratios.append([baseline / seconds for seconds, _ in timed.values()])
+        cells += [pot_column(matrices)] if with_pot else []
         print("| " + " | ".join(cells) + " |", flush=True)
-    return ratios
+    print()
+    return np.array(ratios).T
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", type=Path, help="more stacks, as (m, n, n) .npy files")
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--quick", action="store_true", help="one small stack, once")
+    parser.add_argument("--no-pot", action="store_true", help="leave out POT, which is slow")
+    parser.add_argument("--quick", action="store_true", help="one small stack and batch, once")
     options = parser.parse_args()
 
     rng = np.random.default_rng(0)
-    stacks = {path.stem: np.load(path) for path in options.paths}
-    stacks["uniform"] = common.uniform_family(10, 4 if options.quick else 40, rng)
+    stacks = {"uniform": common.uniform_family(10, 4 if options.quick else 40, rng)}
     if not options.quick:
         stacks["deficient"] = common.deficient_family(10, 40, rng)
         stacks["covariances"] = common.sample_covariances(200, 64, rng)
+        stacks["EEG-like"] = common.eeg_like(128, 16, rng)
+        stacks["EEG-like, nearly singular"] = common.eeg_like(128, 17, rng, flat=True)
+        stacks["tensors"] = common.tensors((968,), rng)
+    others = {"many means": common.tensors((10 if options.quick else 10_000, 9), rng)}
+    if not options.quick:
+        others["one small mean"] = common.tensors((8,), rng)
+    others |= {path.stem: np.load(path) for path in options.paths}
     rounds = 1 if options.quick else options.rounds
     warnings.filterwarnings("ignore", module="pyriemann|ot")  # the residuals say it better
     common.describe_machine()
+    print(f"Kernel: {kernel_name()}\n")
 
     barycenters = wasserstein_barycenter, mean_wasserstein, common.wasserstein_residual
     for title, contest, with_pot in (
         ("Karcher mean", (karcher_mean, mean_riemann, common.karcher_residual), False),
-        ("Wasserstein barycenter", barycenters, True),
+        ("Wasserstein barycenter", barycenters, not options.no_pot),
     ):
         print(f"{title}\n")
-        ratios = table(stacks, *contest, rounds, with_pot)
-        print(f"\nSpeed-up: geometric mean {gmean(ratios):.1f}x, least {min(ratios):.1f}x\n")
+        both = table(stacks, *contest, rounds, with_pot)
+        for path, ratios in zip(("Speed-up", "On NumPy"), both, strict=True):
+            print(f"{path}: geometric mean {gmean(ratios):.1f}x, least {min(ratios):.1f}x\n")
+        table(others, *contest, rounds)
 
-    name, matrices = next(iter(stacks.items()))
-    print("Wasserstein barycenter in small units, as of EEG in V²\n")
-    table({f"{name} x 1e-12": 1e-12 * matrices}, *barycenters, rounds, with_pot=True)
+    if not options.quick:
+        print("Wasserstein barycenter in small units, as of EEG in V²\n")
+        small = {"EEG-like x 1e-12": 1e-12 * stacks["EEG-like"]}
+        table(small, *barycenters, rounds, not options.no_pot)
 
 
 if __name__ == "__main__":

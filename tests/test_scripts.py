@@ -39,6 +39,12 @@ def test_the_mean_of_a_file_or_of_built_in_data(run, rng, tmp_path):
         assert "converged  True" in printed and ("(5, 3, 3)" in printed) == bool(arguments)
 
 
+def test_smoothing_a_tensor_field(run, tmp_path):
+    errors = re.findall(r"error (\S+),", run("examples/smooth_tensors.py")[0])
+    assert float(errors[3]) < float(errors[2]) < float(errors[1])
+    assert (tmp_path / "output" / "tensors.png").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize("name", ["align_with_prior", "robust_covariance"])
 def test_examples_from_real_uses(run, name):
     assert "converged: True" in run(f"examples/{name}.py")[0]

@@ -3,7 +3,6 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "kernel.h"
@@ -87,7 +86,7 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     void *scratch = NULL;
     if (!passes || !fits(&call, which, passes->lanes, buffers)) {
         PyErr_SetString(PyExc_ValueError, "The kernel has no such pass, or a buffer is too small.");
-    } else if (!(scratch = malloc(SCRATCH(call.n) * passes->lanes * sizeof(double) + LINE))) {
+    } else if (!(scratch = PyMem_Malloc(SCRATCH(call.n) * passes->lanes * sizeof(double) + LINE))) {
         PyErr_NoMemory();
     } else {
         call.weights = buffers[WEIGHTS].buf;
@@ -101,7 +100,7 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
         Py_END_ALLOW_THREADS
         result = PyBool_FromLong(!status);
     }
-    free(scratch);
+    PyMem_Free(scratch);
     for (int i = 0; i < BUFFER_COUNT; i++) PyBuffer_Release(buffers + i);
     return result;
 }
