@@ -39,7 +39,7 @@ _STREAM_THREADS = 4
 #: root of its count and sets how much each pass gains, but the sample is decomposed too.
 _SAMPLE_ONE_IN = 12
 #: The sample is at most this size, unless that is fewer matrices than this.
-_SAMPLE_BYTES, _LEAST_SAMPLE = 2**23, 16
+_SAMPLE_BYTES, _LEAST_SAMPLE = 6 * 2**20, 12
 
 Sums = tuple[Any, ...]
 #: Takes some matrices, their weights and the index of the first.

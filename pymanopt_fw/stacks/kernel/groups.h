@@ -35,8 +35,9 @@ FUNCTION void gather(vec *out, const double *const *sources, idx n) {
     }
 }
 
-/* A matrix of weight 0 may hold anything, so it becomes the identity. */
-INLINE void blank(vec *a, vec weights, idx n) {
+/* A matrix of weight 0 may hold anything, so it becomes the identity.
+ * Inlined, this crashes GCC 12 when its sanitizers are on. */
+FUNCTION __attribute__((noinline)) void blank(vec *a, vec weights, idx n) {
     const mask unused = weights == 0;
     if (any(unused)) FOR(i, n) FOR(j, n)
         a[i * STRIDE(n) + j] = choose(unused, all(i == j), a[i * STRIDE(n) + j]);
