@@ -112,6 +112,24 @@ def test_each_eigenvalue_has_its_own_digits(build, function, rng):
     assert_close(chunk.decompose(request)[0], total, diagonal(total) if function else np.ones(6))
 
 
+def test_graded_rows_keep_their_digits_too(build, rng):
+    transform = rng.standard_normal((6, 6)) * rng.permutation(np.logspace(-6, 6, 6))
+    chunk = chunks.factor(np.eye(6)[None], np.ones(1))
+    (values,), _ = chunk.eigh(Request(Function.LOGARITHM, transform, transform, 1e-10))
+    with mpmath.workdps(60):
+        exact = mpmath.svd_r(mpmath.matrix(transform.tolist()), compute_uv=False)
+        assert_allclose(np.sort(values), sorted(float(value**2) for value in exact), rtol=1e-11)
+
+
+def test_units_that_span_eighty_powers_of_ten(build, rng):
+    units = 10 ** rng.uniform(-40, 40, 24)
+    matrices = stack(rng, 9, 24) * np.outer(units, units)
+    twin = arrays.ArrayChunk.factor(matrices, weights := np.full(9, 1 / 9))
+    request = request_at(matrices.mean(axis=0), Function.SQUARE_ROOT)
+    ours, theirs = (each.eigh(request)[0] for each in (chunks.factor(matrices, weights), twin))
+    assert_allclose(np.sort(ours), np.sort(theirs), rtol=1e-9)
+
+
 def test_the_logarithm_over_its_whole_range(build, rng):
     values = np.concatenate([10 ** rng.uniform(-99, 99, 300), 2 ** np.linspace(-1, 1, 41)])
     chunk = compiled.CompiledChunk(build, np.ones((341, 1)), 1)

@@ -4,14 +4,20 @@
  * Householder and QL on U U^T do it fastest, but only to the precision of the largest eigenvalue.
  * Where that is not enough, Jacobi rotations finish the work, each to its own rows' precision.
  */
+#include <string.h>
+
 #include "lanes.h"
 
 /* U is turned this many columns at a time: enough work to hide the delay of each step. */
 #define STRIP 4
 /* Stands in for zero in a matrix of trace 1, so that no rotation is 0 / 0. */
 #define TINY 1e-60
-/* QL takes two or three sweeps for an eigenvalue, and Jacobi about ten in all from cold. */
-#define MOST_SWEEPS 60
+/* QL takes two or three sweeps for an eigenvalue. */
+#define MOST_TRIES 60
+/* Jacobi takes one or two after QL, but a hundred if eigenvalues span 150 powers of ten. */
+#define MOST_SWEEPS 1000
+/* Below this share of the trace, an eigenvalue keeps nine digits at most when rows are mixed. */
+#define FAINT 1e-13
 
 /* Reduce the lower triangle of a to the diagonal d, with e[i] between i and i + 1.
  * Row i of a is left with the v of its reflection I - v v^T, of length i. */
@@ -107,7 +113,7 @@ FUNCTION int diagonalize(vec *d, vec *e, vec *u, vec *log, idx n) {
     idx tops[LOGGED], sweeps = 0, logged = 0;
     for (idx top = 0; top < n - 1; top++)
         for (int tries = 0; any(magnitude(e[top]) > DBL_EPSILON); tries++) {
-            if (tries == MOST_SWEEPS) return 1;
+            if (tries == MOST_TRIES) return 1;
             vec shift = find_shift(d, e, top, n);
             vec p = d[n - 1] - shift, cosine = all(1), sine = ZERO;
             for (idx i = n - 2; i >= top; i--, logged++) {
@@ -152,7 +158,7 @@ INLINE void separate(vec *x, vec *y, mask wanted, idx n) {
     }
 }
 
-/* Rotate pairs of rows until no cosine between two is above `limit`. Returns the lanes that fail. */
+/* Rotate pairs of rows until no cosine is above `limit`. Returns the lanes that fail. */
 FUNCTION mask polish(vec *u, vec *gram, vec *lengths, double limit, idx n) {
     const idx s = STRIDE(n);
     mask open = {0};
@@ -171,20 +177,27 @@ FUNCTION mask polish(vec *u, vec *gram, vec *lengths, double limit, idx n) {
 }
 
 /* Make the rows of u orthogonal to about `accuracy`. `values` gets their squared lengths, or NaN
- * where that fails. `work` has room for n + 3 rows and the log. */
-FUNCTION void orthogonalize(vec *u, vec *values, vec *work, double accuracy, idx n) {
+ * where that fails. `work` has room for n + 3 rows and the log.
+ *
+ * QL mixes long rows into short ones, which is harmless if only the columns differ in size. If the
+ * rows may too, give room for a `copy` of u: Jacobi alone then serves the worst matrices. */
+FUNCTION void orthogonalize(vec *u, vec *values, vec *work, vec *copy, double accuracy, idx n) {
     const idx s = STRIDE(n);
     vec *gram = work, *d = gram + n * s, *e = d + s, *spare = e + s;
     multiply_rows(gram, u, n);
     const vec scale = 1 / trace(gram, n);
     FOR(i, n) FOR(j, i + 1) gram[i * s + j] *= scale;
     tridiagonalize(gram, d, e, spare, n);
+    if (copy) memcpy(copy, u, n * s * sizeof(vec));
     reflect(u, gram, n);
     int rough = diagonalize(d, e, u, spare + s, n);
 
     /* QL errs by a few roundings of the trace. Nor can a cosine of that size be told from zero. */
     const double rounding = (2 + sqrt(n)) * DBL_EPSILON;
-    FOR(i, n) rough |= any(d[i] * accuracy < rounding);
+    vec smallest = d[0];
+    FOR(i, n) smallest = choose(d[i] < smallest, d[i], smallest);
+    rough |= any(smallest * accuracy < rounding);
+    if (rough && copy && any(smallest < FAINT)) memcpy(u, copy, n * s * sizeof(vec));
     mask failed = {0};
     if (rough) failed = polish(u, gram, spare, fmax(accuracy / n, rounding), n);
     FOR(i, n) {

@@ -58,7 +58,8 @@ FUNCTION void load_operand(const struct call *call, vec *out, const double *arra
     const idx n = call->n;
     if (call->across) {
         const double *sources[LANES];
-        FOR(lane, LANES) sources[lane] = array + least(team * LANES + lane, call->means - 1) * n * n;
+        FOR(lane, LANES)
+            sources[lane] = array + least(team * LANES + lane, call->means - 1) * n * n;
         gather(out, sources, n);
     } else {
         FOR(i, n) FOR(j, n) out[i * STRIDE(n) + j] = all(array[(team * n + i) * n + j]);
@@ -92,7 +93,8 @@ FUNCTION void save_transpose(const struct call *call, idx which, idx team, const
 }
 
 FUNCTION void save_number(const struct call *call, idx matrices, idx which, idx team, vec sums) {
-    save(call, call->output + (matrices * call->n * call->n + which) * call->means, 1, team, sums, 0, 0);
+    double *array = call->output + (matrices * call->n * call->n + which) * call->means;
+    save(call, array, 1, team, sums, 0, 0);
 }
 
 /* Matrix number `which` of the working memory. */

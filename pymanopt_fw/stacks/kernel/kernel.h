@@ -1,7 +1,7 @@
 /* What the module and each instruction set's build of the passes agree on.
  *
- * A call serves `means` stacks of `count` real n x n matrices, a group at a time: one matrix in each
- * lane of a vector. The lanes hold neighbours in one stack or, if `across`, the same item of
+ * A call serves `means` stacks of `count` real n x n matrices, a group at a time: one matrix in
+ * each lane of a vector. The lanes hold neighbours in one stack or, if `across`, the same item of
  * neighbouring stacks. Spare lanes hold the identity, with weight 0. A group is stored as rows of
  * STRIDE(n) vectors: its Cholesky factors take n rows, and its spectra n + 2.
  */

@@ -40,7 +40,8 @@ static int fits(const struct call *call, int which, ptrdiff_t lanes, const Py_bu
     const double means = call->means, count = call->count, n = call->n;
     const double groups = call->across ? ((call->means - 1) / lanes + 1) * count
                                        : ((call->count - 1) / lanes + 1) * means;
-    const double items = means * count, each = means * n * n, row = groups * STRIDE(call->n) * lanes;
+    const double items = means * count, each = means * n * n;
+    const double row = groups * STRIDE(call->n) * lanes;
     const double factors = row * n + LINE / 8, spectra = row * (n + 2) + LINE / 8;
     const double needed[PASS_COUNT][BUFFER_COUNT] = {
         [FACTOR] = {items, count * each, 0, factors, 0},

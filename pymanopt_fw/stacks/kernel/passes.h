@@ -84,7 +84,8 @@ FUNCTION int evened(const struct call *call) {
     vec *a = slot(call, 4);
     FOR(team, TEAMS(call)) {
         clear(call, 2);
-        FOR(k, 2) load_operand(call, slot(call, 2 + k), call->input + k * call->means * n * n, team);
+        FOR(k, 2)
+            load_operand(call, slot(call, 2 + k), call->input + k * call->means * n * n, team);
         FOR(group, GROUPS(call)) {
             const vec weights = weights_of(call, team, group);
             const vec *lower = stored(call, call->factors, n, team, group);
@@ -106,7 +107,8 @@ FUNCTION void add_product(vec *sum, const vec *a, const vec *b, idx n) {
 /* A group's spectra are its eigenvectors as rows, its eigenvalues, and the function of those. */
 FUNCTION int decompose(const struct call *call) {
     const idx n = call->n, s = STRIDE(n);
-    vec *sum = slot(call, 0), *transform = slot(call, 1), *work = slot(call, 2);
+    vec *sum = slot(call, 0), *transform = slot(call, 1), *work = slot(call, 3);
+    vec *copy = call->option == LOGARITHM ? slot(call, 2) : NULL;
     FOR(team, TEAMS(call)) {
         vec squares = ZERO;
         clear(call, 1);
@@ -118,9 +120,10 @@ FUNCTION int decompose(const struct call *call) {
             multiply(u, stored(call, call->factors, n, team, group), transform, n,
                      FLIP_A | FLIP_B | UPPER_A);
             blank(u, weights, n);
-            orthogonalize(u, values, work, call->accuracy, n);
-            FOR(i, n) mapped[i] = call->option == LOGARITHM ? logarithm(values[i]) : SQRT(values[i]);
-            /* What the logarithms share goes straight to the diagonal, clear of the vectors' error. */
+            orthogonalize(u, values, work, copy, call->accuracy, n);
+            FOR(i, n)
+                mapped[i] = call->option == LOGARITHM ? logarithm(values[i]) : SQRT(values[i]);
+            /* What the logarithms share goes to the diagonal, clear of the vectors' error. */
             if (call->option == LOGARITHM) FOR(i, n) common += mapped[i] * (1.0 / n);
             FOR(i, n) {
                 const vec scale = inverse_sqrt(values[i]), share = weights * (mapped[i] - common);
@@ -147,7 +150,8 @@ INLINE vec pair_factor(enum function function, vec x, vec y, vec f, vec g) {
 
 FUNCTION int curvature(const struct call *call) {
     const idx n = call->n, s = STRIDE(n);
-    vec *sum = slot(call, 0), *vector = slot(call, 1), *half = slot(call, 2), *inside = slot(call, 3);
+    vec *sum = slot(call, 0), *vector = slot(call, 1);
+    vec *half = slot(call, 2), *inside = slot(call, 3);
     FOR(team, TEAMS(call)) {
         clear(call, 1);
         load_operand(call, vector, call->input, team);
@@ -179,7 +183,7 @@ FUNCTION int factorize(const struct call *call) {
         FOR(i, n) FOR(j, n) u[i * s + j] = lower[j * s + i];
         if (call->option) {
             vec *values = lower;
-            orthogonalize(u, values, work, call->accuracy, n);
+            orthogonalize(u, values, work, NULL, call->accuracy, n);
             FOR(i, n) u[i * s] += 0 * values[i]; /* NaN, if that failed */
             multiply(work, u, inverse, n, 0);    /* the turn that u has taken */
             multiply(lower, inverse, work, n, FLIP_B | UPPER_A);
@@ -190,4 +194,5 @@ FUNCTION int factorize(const struct call *call) {
     return 0;
 }
 
-const struct passes PASSES = {NAME, LANES, {factor, survey, evened, decompose, curvature, factorize}};
+const struct passes PASSES = {
+    NAME, LANES, {factor, survey, evened, decompose, curvature, factorize}};
