@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import dask.array
 import numpy as np
@@ -16,6 +17,8 @@ from pymanopt_fw import karcher_mean, wasserstein_barycenter
 from pymanopt_fw.stacks import stack
 
 MEANS = [karcher_mean, wasserstein_barycenter]
+#: Two answers that each meet a tolerance may lie a few times that apart, so ask for more.
+FINE = 1e-10
 
 
 @pytest.fixture
@@ -46,6 +49,7 @@ def peak(function, *arguments):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_all_three_kinds_of_stack_agree(mean, complex_, rng, tmp_path, streamed):
     matrices, weights = covariances(rng, 300, 20, complex_), rng.random(300)
+    mean = partial(mean, tol=FINE)
     expected = mean(matrices, sample_weight=weights)
     for source in mapped(matrices, tmp_path), dask.array.from_array(matrices, chunks=(31, 7, 20)):
         assert distance(mean(source, sample_weight=weights), expected) < 1e-8
@@ -69,6 +73,7 @@ def test_memory_grows_linearly(rng):
 def test_a_mapped_stack_is_streamed(mean, rng, tmp_path):
     few = covariances(rng, 8, 32).astype(np.float32)
     source = mapped(np.tile(few, (500, 1, 1)), tmp_path)  # 33 MB once in double precision
+    mean = partial(mean, tol=FINE)
     answer, used = peak(mean, np.asarray(source))
     assert used < 24e6 and distance(answer, mean(few)) < 1e-8
 
@@ -95,11 +100,11 @@ def counted(matrices, reads):
 @pytest.mark.parametrize("mean", MEANS)
 def test_hessian_products_cost_no_pass(mean, rng, monkeypatch, kernel):
     matrices, reads = covariances(rng, 1200, 6), []
-    expected = mean(counted(matrices, reads))
+    expected = mean(counted(matrices, reads), tol=FINE)
     assert len(reads) == 4  # a small stack is read once
     monkeypatch.setattr(stack, "_READ_ONCE_BYTES", 0)
     reads.clear()
-    assert distance(mean(counted(matrices, reads)), expected) < 2e-8
+    assert distance(mean(counted(matrices, reads), tol=1e-9), expected) < 1e-8
     assert 3 * 4 <= len(reads) <= 7 * 4
 
 
@@ -160,9 +165,9 @@ def test_a_cluster_does_the_work(rng, streamed):
         LocalCluster(scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options) as cluster,
         Client(cluster) as client,
     ):
-        answer = karcher_mean(dask.array.from_array(matrices, chunks=(10, 6, 6)))
+        answer = karcher_mean(dask.array.from_array(matrices, chunks=(10, 6, 6)), tol=FINE)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(done.values()) > 10 and distance(answer, karcher_mean(matrices)) < 1e-8
+    assert sum(done.values()) > 10 and distance(answer, karcher_mean(matrices, tol=FINE)) < 1e-8
 
 
 def test_dask_is_imported_only_for_a_dask_array():
