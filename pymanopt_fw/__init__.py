@@ -24,6 +24,7 @@ from .oracles.protocol import (
     SupportsStart,
     Vertex,
 )
+from .oracles.region import ActiveConstraint
 from .oracles.rotation import RotationOracle
 from .problems.karcher import karcher_problem
 from .problems.procrustes import procrustes_problem
@@ -32,6 +33,7 @@ from .stacks.chunks import kernel_name
 
 __all__ = [
     "LBFGS",
+    "ActiveConstraint",
     "Adaptive",
     "BallOracle",
     "BarzilaiBorwein",

@@ -1,112 +1,102 @@
-"""Steps that are tried before the Frank-Wolfe step, which remains their safeguard."""
+"""The rule that chooses among corrective steps: cheap ones until they are slow, then Newton's."""
 
-from collections import deque
+import math
 
-from ..oracles.projected import Face, ProjectedSteps
-from ..oracles.protocol import LinearOracle, violation
+import numpy as np
+
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
-from .line_search import Backtracking
-from .quasi_newton import QuasiNewton
+from .cheap import CheapSteps
+from .newton import Newton, entering_step, price
+from .unknowns import Unknowns
+
+#: A run ends when steps gain about this many powers of ten less than the first ones did.
+_DIGITS = 16
+#: The rate of cheap steps is not judged on fewer.
+_TRIAL = 14
 
 
 class Corrector:
-    """Proposes a Newton or quasi-Newton step where it is feasible, else a projected one.
+    """One run's corrective steps. ``None`` from ``step`` leaves the iteration to Frank-Wolfe.
 
-    A problem offers Newton steps by ``_newton_step(frame)``, which returns a direction and a
-    curve along it, and ``_residual(point)``, which those steps drive to zero.
+    Attributes:
+        changes: How often the method has changed.
     """
 
-    def __init__(self, oracle: LinearOracle, projected: ProjectedSteps, start: Iterate) -> None:
-        self._oracle = oracle
-        self._projected = projected
-        self._problem = start.objective.problem
-        self._newton = hasattr(self._problem, "_newton_step")
-        self._model = QuasiNewton()
-        self._can_test = getattr(oracle, "_tests_membership", hasattr(oracle, "violation"))
-        self._iterate = start
-        self._face: Face | None = None
-        self._unseen = deque([start], maxlen=2)
+    def __init__(self, region: Region, start: Iterate) -> None:
+        self._region, self._iterate = region, start
+        self._method: CheapSteps | Newton = CheapSteps(region, start)
+        self._price = price(start.frame)
         self._proposal: Move | None = None
-        self._search = Backtracking(window=10)
-        self._least_residual = float("inf")
-        # On the boundary, unconstrained steps keep failing, so they are tried ever less often.
-        self._failures = 0
-        self._pause = 0
-
-    def observe(self, step: Step) -> None:
-        self._iterate, self._proposal = step.end, None
-        self._unseen.append(step.end)
-        if self._can_test and not self._newton:
-            before, self._face = self._face, self._projected.face(step.end.frame, step.end.gradient)
-            if (before is None) == (self._face is None):
-                self._model.observe(step, (before, self._face))
-            else:
-                self._model.forget()
-                self._pause = self._failures = 0
+        self._taken: Step | None = None
+        # The least gain that a cheap step has promised so far, after each, as a power of ten.
+        self._gains: list[float] = []
+        # Newton steps start again only well below the costs at which they began and ended.
+        self._ceiling = math.inf
+        self.changes = 0
 
     @property
     def proposal(self) -> Move:
-        """The move to try from the present iterate. It costs no gradient."""
-        if self._proposal is None:
-            self._proposal = self._unconstrained() or self._project()
+        """The move to try from the present iterate."""
+        self._proposal = self._proposal or self._method.propose()
         return self._proposal
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether Newton steps have gone as far as rounding lets them."""
+        return isinstance(self._method, Newton) and self._method.is_spent
+
+    @property
+    def has_tried_newton(self) -> bool:
+        return self._ceiling < math.inf
+
     def step(self) -> Step | None:
-        """Take the proposal, or part of it; ``None`` leaves the iteration to Frank-Wolfe."""
-        move = self.proposal
-        if move.kind == "newton" and (step := self._halves_residual(move)):
-            self._search.forget()
+        if isinstance(self._method, CheapSteps) and self._is_slow() and (step := self.change()):
             return step
-        step = self._search(move, monotone=move.kind != "projected")
-        if step and (step.end is move.at(1.0) or self._holds(step.end)):
-            return step
-        self._model.forget()
-        self._search.forget()
-        self._pause = 2
-        return None
+        self._taken = self._method.take(self.proposal)
+        return self._taken
 
-    def _halves_residual(self, move: Move) -> Step | None:
-        """On graded data the cost cannot see the small channels, but the residual can."""
-        self._least_residual = min(self._least_residual, self._problem._residual(move.origin.point))
-        step = move.step(1.0)
-        if step and self._problem._residual(step.end.point) < self._least_residual / 2:
-            return step
-        return None
+    def observe(self, step: Step) -> None:
+        if isinstance(self._method, Newton) and step is not self._taken:
+            self._use(CheapSteps(self._region, step.origin))
+        self._method.observe(step)
+        self._iterate, self._proposal = step.end, None
 
-    def _unconstrained(self) -> Move | None:
+    def change(self) -> Step | None:
+        """Go over to the other method, and return its first step, if it has one."""
         iterate = self._iterate
-        self._pause -= 1
-        if not self._can_test or self._pause > 0:
+        if isinstance(self._method, Newton):
+            self._use(CheapSteps(self._region, iterate))
+            return self.step()
+        if self._price == math.inf or not iterate.cost < self._ceiling:
             return None
-        if self._newton:
-            move = Move("newton", iterate, *self._problem._newton_step(iterate.frame))
-        else:
-            self._catch_up()
-            if not self._model.ready or self._projected.rescaled:
-                return None
-            move = self._model.propose(iterate, self._face)
-        if self._holds(move.at(1.0)):
-            self._failures = 0
-            return move
-        # Down a long valley, stopping at the edge beats projecting, which leaves the valley.
-        end = self._projected.exit_time(move.curve) if move.at(1.0) else 1.0
-        if 1e-6 < end < 1 and self._holds((move := move.until(end)).at(1.0)):
-            return move
-        self._failures += 1
-        self._pause = min(self._failures, 8)
-        return None
+        if iterate.objective.mean and self._method.is_clear:  # its cheap steps are Newton's
+            return None
+        step = entering_step(self._region, iterate)
+        try:
+            unknowns = Unknowns.at(self._region, step.end if step else iterate)
+            newton = unknowns and Newton(unknowns)
+        except np.linalg.LinAlgError:
+            newton = None
+        if newton is None:
+            self._price = math.inf
+            return None
+        self._use(newton)
+        self._taken = step or newton.take(self.proposal)
+        return self._taken
 
-    def _project(self) -> Move:
-        self._catch_up()
-        return Move("projected", self._iterate, *self._projected.propose())
+    def _use(self, method: CheapSteps | Newton) -> None:
+        self._ceiling = min(self._ceiling, self._iterate.cost - 1e-6 * self._iterate.size)
+        self._method, self._proposal, self._gains = method, None, []
+        self.changes += 1
 
-    def _catch_up(self) -> None:
-        # Put off until needed, so that a run of Newton steps pays nothing for it.
-        while self._unseen:
-            iterate = self._unseen.popleft()
-            self._projected.observe(iterate.frame, iterate.gradient)
-
-    def _holds(self, iterate: Iterate | None) -> bool:
-        return iterate is not None and not violation(
-            self._oracle, self._problem.manifold, iterate.point
-        )
+    def _is_slow(self) -> bool:
+        """Whether, at the rate of their later half, cheap steps would cost more than Newton's."""
+        gains = self._gains
+        gain = math.log10(abs(self.proposal.slope) or 1e-300)
+        gains.append(min([gain, *gains[-1:]]))
+        if len(gains) < _TRIAL + self._price / 20:
+            return False
+        half = len(gains) // 2
+        left = max(_DIGITS - (math.log10(self._iterate.size or 1e-300) - gains[-1]), 2)
+        return left * half > (gains[-half - 1] - gains[-1]) * self._price

@@ -3,6 +3,9 @@
 from ..geometry.matrices import EPS
 from ..problems.iterates import NEGLIGIBLE, Move, Step
 
+#: A step that changes the point by this share must go downhill, or it may change valleys.
+_LONG = 0.3
+
 
 class Backtracking:
     """Armijo's search from a step of 1, against the highest of the last ``window`` costs.
@@ -19,10 +22,11 @@ class Backtracking:
         self._heights = []
 
     def __call__(self, move: Move, monotone: bool = False) -> Step | None:
-        allowance = 0.0 if monotone else max([0.0, *self._heights])
-        allowance += 16 * EPS * move.origin.sensitivity  # what rounding the point does to the cost
+        height = 0.0 if monotone else max([0.0, *self._heights])
+        noise = 16 * EPS * move.origin.sensitivity + move.origin.noise
         t = 1.0
-        while t > 1e-40 and move.relative_length(t) > NEGLIGIBLE:
+        while t > 1e-40 and (length := move.relative_length(t)) > NEGLIGIBLE:
+            allowance = noise + (height if length < _LONG else 0.0)
             change = move.change(t)
             if change <= allowance + 1e-4 * t * min(move.slope, 0) and (step := move.step(t)):
                 self._heights = [h - change for h in [0.0, *self._heights][: self._window]]

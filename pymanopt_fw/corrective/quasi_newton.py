@@ -1,7 +1,7 @@
 """Quasi-Newton steps, for ``LBFGS`` and for correcting Frank-Wolfe."""
 
-from ..geometry.frame import Frame, Vector
-from ..oracles.projected import Face
+from ..geometry.frame import Vector
+from ..oracles.region import Face
 from ..problems.iterates import Iterate, Move, Step
 from .secants import InverseHessian
 
@@ -31,16 +31,16 @@ class QuasiNewton:
         origin, frame = step.origin.frame, step.end.frame
 
         def carry(vector: Vector) -> Vector:
-            return _within(faces[1], frame, frame.carry(origin, vector))
+            return _within(faces[1], frame.carry(origin, vector))
 
-        before = _within(faces[0], origin, step.origin.gradient)
-        s, y = carry(step.vector), _within(faces[1], frame, step.end.gradient) - carry(before)
+        before = _within(faces[0], step.origin.gradient)
+        s, y = carry(step.vector), _within(faces[1], step.end.gradient) - carry(before)
         self._model.update(frame, s, y, carry)
         self._reach = 3 * step.length
 
     def propose(self, iterate: Iterate, face: Face | None = None) -> Move:
         frame, direction = iterate.frame, None
-        gradient = _within(face, frame, iterate.gradient)
+        gradient = _within(face, iterate.gradient)
         precondition = iterate.objective.preconditioner(frame) if self._preconditioned else None
         if self._model:
             direction = -self._model.solve(frame, gradient, precondition)
@@ -66,8 +66,5 @@ def descent(
     return Move(kind, iterate, direction, (lambda t: face.restore(curve(t))) if face else curve)
 
 
-def _within(face: Face | None, frame: Frame, vector: Vector) -> Vector:
-    if face is None:
-        return vector
-    parts = zip(frame.factors, frame.split(face.normal), frame.split(vector), strict=True)
-    return frame.join([v - f.inner(normal, v) * normal for f, normal, v in parts])
+def _within(face: Face | None, vector: Vector) -> Vector:
+    return face.restrict(vector) if face else vector

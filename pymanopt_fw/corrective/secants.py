@@ -89,7 +89,7 @@ class InverseHessian:
         """A multiple of the vector for each factor of a product, whose units may differ."""
         steps, changes = np.sum(self._sizes, axis=0)
         scales = np.sqrt(np.divide(steps, changes, out=np.zeros_like(steps), where=changes > 0))
-        scales /= scales @ self._sizes[-1][1]
+        scales /= scales @ self._sizes[-1][1] or 1.0
         parts = zip(scales.tolist(), frame.split(vector), strict=True)
         return frame.join([scale * part for scale, part in parts])
 

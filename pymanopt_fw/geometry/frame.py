@@ -60,6 +60,16 @@ class Frame:
         """About how far the point moves when its entries are rounded."""
         return EPS * self.unit
 
+    @property
+    def copies(self) -> int:
+        """Into how many like parts a point falls."""
+        return 1
+
+    @property
+    def blur(self) -> float:
+        """The resolution, as a share of the point."""
+        return self.resolution / self.unit if self.unit else EPS
+
     def relative_length(self, vector: Vector) -> float:
         """About the share by which this move changes the point."""
         return self.norm(vector)
@@ -76,6 +86,25 @@ class Frame:
     def chord(self, direction: Vector) -> Curve:
         difference = self.tangent(direction)
         return lambda t: self.point + t * difference
+
+    def line(self, direction: Vector) -> Curve:
+        """The curve along which Hessians are taken: the chord, if there is one."""
+        return self.chord(direction) if self.has_chords else self.retraction(direction)
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        """The Hessian along lines, from the Euclidean gradient and Hessian product."""
+        if self.has_chords:
+            return self.from_euclidean(product)
+        convert = self.manifold.euclidean_to_riemannian_hessian
+        return self.coordinates(convert(self.point, gradient, product, self.tangent(vector)))
+
+    def bend(self, vector: Vector, gradient: Vector) -> Vector:
+        """What the Riemannian Hessian has more than the Hessian along lines."""
+        return 0 * vector
+
+    def pull_back(self, end: "Frame", gradient: Vector) -> Vector:
+        """The gradient at the end of a short line, as a gradient here."""
+        return self.carry(end, gradient)
 
     def log(self, point: Point) -> Vector:
         return self.manifold.log(self.point, point)
@@ -147,6 +176,38 @@ class FlatFrame(ArrayFrame):
     def relative_length(self, vector: Vector) -> float:
         length = self.norm(vector)
         return length and length / (length + self.unit)
+
+
+class EntriesFrame(ArrayFrame):
+    """Arrays of positive entries. A vector's coordinates are its shares of the entries."""
+
+    has_chords = True
+
+    def __init__(self, manifold: Manifold, point: Point) -> None:
+        if not (point > 0).all():
+            raise np.linalg.LinAlgError("An entry is not positive.")
+        super().__init__(manifold, point)
+
+    def coordinates(self, tangent_vector: Vector) -> Vector:
+        return tangent_vector / self.point
+
+    def tangent(self, vector: Vector) -> Vector:
+        return vector * self.point
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return gradient * self.point
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return np.errstate(over="ignore")(lambda t: self.point * np.exp(t * direction))
+
+    def bend(self, vector: Vector, gradient: Vector) -> Vector:
+        return vector * gradient
+
+    def pull_back(self, end: Frame, gradient: Vector) -> Vector:
+        return gradient * (self.point / end.point)
+
+    def log(self, point: Point) -> Vector:
+        return np.log(EntriesFrame(self.manifold, point).point / self.point)
 
 
 class SphereFrame(ArrayFrame):

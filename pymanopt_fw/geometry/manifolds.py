@@ -9,7 +9,19 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.manifolds.product import _ProductTangentVector
 
-from .frame import CircleFrame, Curve, FlatFrame, Frame, Point, SphereFrame, Vector, fixed_rng
+from .frame import (
+    CircleFrame,
+    Curve,
+    EntriesFrame,
+    FlatFrame,
+    Frame,
+    Point,
+    SphereFrame,
+    Vector,
+    fixed_rng,
+)
+from .grassmann import GrassmannFrame
+from .poincare import PoincareFrame
 from .positive import PositiveFrame
 from .rotations import RotationFrame, UnitaryFrame
 
@@ -58,6 +70,12 @@ def frame_at(manifold: Manifold, point: Point) -> Frame:
         return SphereFrame(manifold, point)
     if is_a(manifold, manifolds.ComplexCircle):
         return CircleFrame(manifold, point)
+    if is_a(manifold, manifolds.Positive):
+        return EntriesFrame(manifold, point)
+    if is_a(manifold, manifolds.Grassmann):
+        return GrassmannFrame(manifold, point)
+    if is_a(manifold, manifolds.PoincareBall):
+        return PoincareFrame(manifold, point)
     if is_a(manifold, manifolds.Product):
         return ProductFrame(manifold, point)
     return Frame(manifold, point)
@@ -70,6 +88,9 @@ def point_shape(manifold: Manifold) -> tuple[int, ...] | None:
         return (n, n) if k == 1 else (k, n, n)
     if is_a(manifold, *FLAT, manifolds.Sphere):
         return tuple(manifold._shape)
+    if is_a(manifold, manifolds.Positive):
+        shape = manifold._m, manifold._n
+        return shape if manifold._k == 1 else (manifold._k, *shape)
     return None
 
 
@@ -90,6 +111,8 @@ def some_point(manifold: Manifold) -> Point:
     dtype = complex if isinstance(manifold, COMPLEX) else float
     if isinstance(manifold, FLAT):
         return np.zeros(shape, dtype)
+    if isinstance(manifold, manifolds.Positive):
+        return np.exp(0.2 * rng.standard_normal(shape))
     if isinstance(manifold, manifolds.Sphere):
         point = rng.standard_normal(shape)
         return point / np.linalg.norm(point)
@@ -102,6 +125,13 @@ def is_finite(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(is_finite, value))
     return bool(np.isfinite(value).all())
+
+
+def are_equal(a: Any, b: Any) -> bool:
+    """Whether two points or vectors are the same in every part."""
+    if isinstance(a, list | tuple):
+        return all(map(are_equal, a, b))
+    return np.array_equal(a, b)
 
 
 class ProductFrame(Frame):
@@ -130,6 +160,10 @@ class ProductFrame(Frame):
     def resolution(self) -> float:
         return sum(factor.resolution for factor in self._factors)
 
+    @property
+    def blur(self) -> float:
+        return max(factor.blur for factor in self._factors)
+
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return self.join(self._each("coordinates", tangent_vector))
 
@@ -153,6 +187,18 @@ class ProductFrame(Frame):
 
     def chord(self, direction: Vector) -> Curve:
         return joint_curve(self._each("chord", direction))
+
+    def line(self, direction: Vector) -> Curve:
+        return joint_curve(self._each("line", direction))
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        return self.join(self._each("hessian_from_euclidean", vector, gradient, product))
+
+    def bend(self, vector: Vector, gradient: Vector) -> Vector:
+        return self.join(self._each("bend", vector, gradient))
+
+    def pull_back(self, end: Frame, gradient: Vector) -> Vector:
+        return self.join(self._each("pull_back", end.factors, gradient))
 
     def log(self, point: Point) -> Vector:
         return self.join(self._each("log", point))

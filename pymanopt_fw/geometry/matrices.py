@@ -56,6 +56,10 @@ def diagonal(a: Array) -> Array:
     return a.diagonal(axis1=-2, axis2=-1).real
 
 
+def trace(a: Array) -> Array:
+    return diagonal(a).sum(axis=-1)
+
+
 def diagonal_matrix(values: Array) -> Array:
     return values[..., None] * np.eye(values.shape[-1])
 
@@ -68,8 +72,20 @@ def outer_sum(values: Array) -> Array:
     return values[..., :, None] + values[..., None, :]
 
 
+def eigh(a: Array) -> tuple[Array, Array]:
+    """NumPy's, or QR iteration where its divide and conquer fails to converge on a cluster."""
+    try:
+        return np.linalg.eigh(a)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(a).all():
+            raise
+    each = [scipy.linalg.eigh(matrix, driver="ev") for matrix in a.reshape(-1, *a.shape[-2:])]
+    values, vectors = zip(*each, strict=True)
+    return np.reshape(values, a.shape[:-1]), np.reshape(vectors, a.shape)
+
+
 def clip_eigenvalues(a: Array, low: float, high: float = np.inf) -> Array:
-    values, vectors = np.linalg.eigh(a)
+    values, vectors = eigh(a)
     return compose(np.minimum(np.maximum(values, low), high), vectors)
 
 
@@ -87,6 +103,12 @@ def invert_lower(factor: Array) -> Array:
     against NumPy's.
     """
     n = factor.shape[-1]
+    if n > 128:  # by halves, since a general inverse does eight times the work
+        half, inverse = n // 2, np.zeros_like(factor)
+        first = inverse[..., :half, :half] = invert_lower(factor[..., :half, :half])
+        last = inverse[..., half:, half:] = invert_lower(factor[..., half:, half:])
+        inverse[..., half:, :half] = -last @ (factor[..., half:, :half] @ first)
+        return inverse
     if factor.size < 4 * n * n:
         return np.linalg.inv(factor.mT).mT
     # Substitution across the whole stack, a row at a time, beats one LAPACK call a matrix.
@@ -115,7 +137,7 @@ def gram_eigh(factor: Array, condition: float = 1e4) -> tuple[Array, Array]:
     Forming the product squares the condition number. Past ``condition``, that would cost the small
     eigenvalues their digits, so they come from the factor's singular values.
     """
-    values, vectors = np.linalg.eigh(factor @ adjoint(factor))
+    values, vectors = eigh(factor @ adjoint(factor))
     if (condition * values[..., 0] > values[..., -1]).all():
         return values, vectors
     vectors, singular, _ = svd(factor)

@@ -3,7 +3,7 @@
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
+from .frame import ArrayFrame, Curve, Frame, Point, Vector, gaussian_like
 from .matrices import (
     EPS,
     Array,
@@ -32,6 +32,7 @@ class PositiveFrame(ArrayFrame):
         super().__init__(manifold, point)
         self.factor: Array = np.linalg.cholesky(point)
         self._inverse: Array | None = None
+        self._resolution = 0.0
 
     @property
     def inverse(self) -> Array:
@@ -41,8 +42,14 @@ class PositiveFrame(ArrayFrame):
         return self._inverse
 
     @property
+    def copies(self) -> int:
+        return int(np.prod(self.point.shape[:-2]))
+
+    @property
     def resolution(self) -> float:
-        return EPS * float(scaled_condition(self.point, self.inverse).sum())
+        if not self._resolution:
+            self._resolution = EPS * float(scaled_condition(self.point, self.inverse).sum())
+        return self._resolution
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return congruence(self.inverse, tangent_vector)
@@ -76,6 +83,16 @@ class PositiveFrame(ArrayFrame):
             return self.point + self.tangent(v + square / 2 + square @ (v / 6 + square / 24))
 
         return at
+
+    def bend(self, vector: Vector, gradient: Vector) -> Vector:
+        return hermitian(vector @ gradient)
+
+    def pull_back(self, end: Frame, gradient: Vector) -> Vector:
+        assert isinstance(end, PositiveFrame)
+        return congruence(adjoint(end.inverse @ self.factor), gradient)
+
+    def to_euclidean(self, gradient: Vector) -> Vector:
+        return congruence(adjoint(self.inverse), gradient)
 
     def log(self, point: Point) -> Vector:
         return hermitian(gram_log(self.inverse @ np.linalg.cholesky(point)))

@@ -4,11 +4,15 @@ import numpy as np
 import scipy.linalg
 
 from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
-from .matrices import Array, adjoint, compose
+from .matrices import Array, adjoint, compose, hermitian
 
 
 class RotationFrame(ArrayFrame):
     """SO(n), with a logarithm that stays real at a half turn and steps that do not drift."""
+
+    @property
+    def copies(self) -> int:
+        return int(np.prod(self.point.shape[:-2]))
 
     def geodesic(self, direction: Vector) -> Curve:
         squares, planes = np.linalg.eigh(direction.mT @ direction)
@@ -36,6 +40,10 @@ class UnitaryFrame(ArrayFrame):
 
     def from_euclidean(self, gradient: Vector) -> Vector:
         return skew(adjoint(self.point) @ gradient)
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        normal = hermitian(adjoint(self.point) @ gradient)
+        return self.from_euclidean(product) - skew(vector @ normal)
 
     def difference(self, point: Point) -> Vector:
         return self.from_euclidean(point - self.point)

@@ -1,97 +1,108 @@
 """The oracle's answer at an iterate, with a bound that holds for the problem at hand."""
 
-import math
-
-from ..geometry.frame import Curve, Vector
-from ..oracles.projected import ending_at
-from ..oracles.protocol import Answer, LinearOracle, ask, ask_linear, violation
+from ..geometry.frame import Vector
+from ..oracles.region import EUCLIDEAN, NEAR, Answer, Region, ending_at
 from ..problems.iterates import Iterate, Move, Step
+from ..problems.objective import Objective
 
 
 class Certifier:
-    """Asks the oracle at most once for each iterate.
+    """A bound on the gap bounds the error only if the cost is convex along the same paths.
 
-    A bound on the gap bounds the error only if the cost is convex along the same paths. A problem
-    that knows which those are says so in ``_convexity``; otherwise they are the run's own.
+    Those are the ones that the problem knows of, or else the user's ``geometry``. With neither,
+    the bound is the largest over all the paths that the set has.
+
+    Attributes:
+        may_narrow: Whether a run may converge with a bound that covers only nearby points.
     """
 
-    def __init__(self, oracle: LinearOracle, geometry: str) -> None:
-        self._oracle = oracle
-        self._geometry = geometry
-        self._last: tuple[Iterate, Answer] | None = None
+    def __init__(self, region: Region, objective: Objective, geometry: str | None) -> None:
+        self._region, self._geometry = region, geometry
+        known = objective.convexity or geometry
+        self._senses = (known,) if known else region.geometries
+        self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
+        self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
-    def __call__(self, iterate: Iterate) -> Answer:
-        if self._last is None or self._last[0] is not iterate:
-            self._last = iterate, self._certify(iterate)
-        return self._last[1]
+    def vertex(self, iterate: Iterate) -> Answer:
+        answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry)
+        if answer is None:
+            other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
+            paths = "chords" if self._geometry == EUCLIDEAN else "geodesics"
+            raise ValueError(
+                f"geometry={self._geometry!r} steps along {paths}, and those leave the oracle's "
+                f"set on this manifold ({iterate.frame.manifold}). Use geometry={other!r}, or none."
+            )
+        return answer._replace(gap=_rounded_up(answer.gap, iterate))
 
-    def error(self, iterate: Iterate) -> float:
-        """What a tolerance applies to. A negative gap says nothing, so it counts as infinite."""
-        answer = self(iterate)
-        error = answer.gap if answer.gap_bound is None else answer.gap_bound
-        return error if answer.gap >= 0 and error >= 0 else math.inf
+    def bound(self, iterate: Iterate, near: bool = False) -> float | None:
+        """The bound to report. With ``near``, chords end at twice the point."""
+        first, *rest = (self._bound(iterate, sense, near) for sense in self._senses)
+        return None if first is None else max([first, *(b for b in rest if b is not None)])
+
+    def local_bound(self, iterate: Iterate) -> float | None:
+        """A bound that a loose limit does not inflate."""
+        return self._bound(iterate, self._senses[0], near=True)
+
+    def is_within(self, iterate: Iterate, tolerance: float, near: bool = False) -> bool:
+        """Whether the bound, or with none the gap, is so small. A negative one says nothing."""
+        for sense in self._senses:
+            bound = self._bound(iterate, sense, near)
+            if bound is not None and not 0 <= bound <= tolerance:
+                return False
+        gap = self.vertex(iterate).gap
+        return gap >= 0 and (gap <= tolerance or self.bound(iterate, near) is not None)
 
     def move(self, iterate: Iterate) -> Move:
         """The path to the vertex."""
-        answer = self(iterate)
-        curve = ending_at(answer.point, self._curve(iterate, answer.direction))
-        return Move("frank-wolfe", iterate, answer.direction, curve)
-
-    def refutation(self, iterate: Iterate) -> Step | None:
-        """A step that gains more than the gap says there is to gain, if a long chord has one.
-
-        The geodesic gap of a least-squares cost, say, shrinks with the point's least eigenvalue,
-        however far away the optimum is. No geodesically convex cost has such a step.
-        """
-        known = hasattr(iterate.objective.problem, "_convexity") or self._geometry == "euclidean"
-        if known or not hasattr(self._oracle, "linear_vertex"):
-            return None
-        answer = self._ask(iterate, "euclidean")
-        if answer is None:
-            return None
-        move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
-        margin = 2 * self.error(iterate) + 1e-10 * (abs(iterate.cost) + iterate.sensitivity)
-        t = min(1.0, 1e16 / max(move.relative_length(), 1.0))
-        while t * answer.gap > margin and move.relative_length(t) > 1:
-            if move.change(t) < -margin and (step := move.step(t)):
-                outside = violation(self._oracle, iterate.frame.manifold, step.end.point)
-                return None if outside else step
-            t /= 10
-        return None
+        point, direction, _, _ = self.vertex(iterate)
+        curve = self._region.path(iterate.frame, direction, self._geometry)
+        return Move("frank-wolfe", iterate, direction, ending_at(point, curve))
 
     def along(self, iterate: Iterate, direction: Vector) -> Move:
         """A path of the same kind in another direction."""
-        return Move("probe", iterate, direction, self._curve(iterate, direction))
+        curve = self._region.path(iterate.frame, direction, self._geometry)
+        return Move("probe", iterate, direction, curve)
 
-    def _curve(self, iterate: Iterate, direction: Vector) -> Curve:
-        frame = iterate.frame
-        return (frame.chord if self._geometry == "euclidean" else frame.geodesic)(direction)
+    def refutation(self, iterate: Iterate) -> Step | None:
+        """A step that gains more than the local bound allows, if a long chord has one.
 
-    def _certify(self, iterate: Iterate) -> Answer:
-        answer = self._ask(iterate, self._geometry)
-        if answer is None:
-            raise ValueError(
-                f"geometry='euclidean' steps along chords, and those leave the set of "
-                f"{self._oracle!r} on this manifold ({iterate.frame.manifold}). "
-                "Use geometry='geodesic'."
-            )
-        convexity = getattr(iterate.objective.problem, "_convexity", self._geometry)
-        if convexity != self._geometry:
-            other = (
-                self._ask(iterate, convexity) if hasattr(self._oracle, "linear_vertex") else None
-            )
-            answer = answer._replace(gap_bound=other.gap_bound if other else None)
-        # At a stationary point on the boundary, rounding decides the sign.
-        rounding = -1e-10 * iterate.sensitivity
-        if rounding <= answer.gap < 0:
-            answer = answer._replace(gap=0.0)
-        if answer.gap_bound is not None and rounding <= answer.gap_bound < 0:
-            answer = answer._replace(gap_bound=0.0)
-        return answer
-
-    def _ask(self, iterate: Iterate, geometry: str) -> Answer | None:
-        if geometry == "geodesic":
-            return ask(self._oracle, iterate.frame, iterate.gradient)
-        if not iterate.frame.has_chords:
+        That bound shrinks with the point's least eigenvalue, however far away the optimum of, say,
+        a least-squares cost is.
+        """
+        if not (self._refutable and iterate.frame.has_chords):
             return None
-        return ask_linear(self._oracle, iterate.frame, iterate.gradient)
+        local = self.local_bound(iterate)
+        error = self.vertex(iterate).gap if local is None else local
+        margin = 2 * error + 1e-10 * iterate.size
+        wide = self._bound(iterate, EUCLIDEAN, near=False)
+        if wide is not None and wide <= margin:
+            return None
+        answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN)
+        if answer is None:
+            return None
+        move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
+        t = min(1.0, 1e16 / max(move.relative_length(), 1.0))
+        while t * answer.gap > margin and move.relative_length(t) > 1:
+            if move.change(t) < -margin and (step := move.step(t)):
+                return None if self._region.violation(step.end.point) else step
+            t /= 10
+        return None
+
+    def _bound(self, iterate: Iterate, sense: str, near: bool) -> float | None:
+        frame, gradient = iterate.frame, iterate.gradient
+        if sense not in self._region.geometries and sense != self._geometry:
+            return None
+        bound = self._region.ask_bound(frame, gradient, sense)
+        if (
+            bound is not None
+            and near
+            and sense == EUCLIDEAN
+            and bound > 1e-13 * iterate.sensitivity
+        ):
+            bound = min(bound, self._region.ask_bound(frame, gradient, NEAR) or 0.0)
+        return None if bound is None else _rounded_up(bound, iterate)
+
+
+def _rounded_up(gap: float, iterate: Iterate) -> float:
+    """At a stationary point on the boundary, rounding decides the sign."""
+    return 0.0 if gap < 0 and gap >= -1e-10 * iterate.sensitivity - iterate.noise else gap

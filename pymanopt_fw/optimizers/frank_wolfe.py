@@ -9,8 +9,9 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
-from ..oracles.protocol import LinearOracle, check_callable
-from ..problems.iterates import during_run
+from ..oracles.door import check_callable
+from ..oracles.protocol import LinearOracle
+from ..problems.objective import during_run
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 from .step_rules import Adaptive, StepRule
@@ -32,8 +33,9 @@ class FrankWolfe(Optimizer):
             ``Segment``.
         corrective: Try a Newton, quasi-Newton or projected step first, if the oracle can project.
             ``False`` gives plain Frank-Wolfe.
-        geometry: ``"geodesic"``, or ``"euclidean"`` to step along chords. ``gap_bound`` bounds
-            the error of a cost that is convex along such paths.
+        geometry: ``"geodesic"``, or ``"euclidean"`` for straight lines: the paths that Frank-Wolfe
+            steps follow, and along which the cost must be convex for ``gap_bound`` to hold. By
+            default the bound holds for either kind, where the set is convex in both.
         min_gap: An absolute tolerance on ``gap_bound``, or on ``gap`` where there is no bound.
             ``None`` stops at about 8 digits, whatever the scale of the cost.
         callback: Called with an ``IterationState`` at the start and after each step. It may raise
@@ -49,7 +51,7 @@ class FrankWolfe(Optimizer):
         *,
         step_size: StepRule | None = None,
         corrective: bool = True,
-        geometry: str = "geodesic",
+        geometry: str | None = None,
         min_gap: float | None = None,
         callback: Callable[[IterationState], object] | None = None,
         **options: Any,
@@ -66,7 +68,9 @@ class FrankWolfe(Optimizer):
             oracle=oracle,
             step_size=Adaptive() if step_size is None else step_size,
             corrective=bool(corrective),
-            geometry=read_choice(geometry, "geometry", ("geodesic", "euclidean")),
+            geometry=None
+            if geometry is None
+            else read_choice(geometry, "geometry", ("geodesic", "euclidean")),
             min_gap=None if min_gap is None else read_number(min_gap, "min_gap", least=0),
             callback=callback,
         )

@@ -6,12 +6,14 @@ from ..corrective.corrector import Corrector
 from ..geometry.matrices import Array, invert_positive
 from ..oracles.interval.bounds import bound_violation, precedes
 from ..oracles.interval.oracle import IntervalOracle
+from ..oracles.region import Region
+from ..problems.iterates import Iterate
 from ..problems.mean_problem import MeanProblem
 from .certificate import Certifier
 from .frank_wolfe import FrankWolfe
 from .result import Status
 from .run import Run
-from .stopping import RelativeGap, Threshold
+from .stopping import NEAR_ZERO, Digits, Rule
 
 
 def solve_mean(
@@ -27,10 +29,10 @@ def solve_mean(
     """Run until the residual, or with a bound the relative gap bound, is at most ``tol``."""
     bounded = lower is not None or upper is not None
 
-    def criterion(certify: Certifier, corrector: Corrector | None) -> Threshold:
+    def rule(certify: Certifier, corrector: Corrector | None, region: Region) -> Rule:
         if bounded:
-            return RelativeGap(certify, corrector, tol, problem._unit_cost)
-        return Threshold(lambda iterate: problem._residual(iterate.point), tol)
+            return _RelativeGap(certify, corrector, region, tol)
+        return Rule(lambda iterate: problem._residual(iterate.point), tol)
 
     # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
     for margin in (16.0, 1e3, 1e6, 1e12):
@@ -43,13 +45,22 @@ def solve_mean(
             max_iterations=max_iterations,
             max_time=math.inf,
         )
-        run = Run(optimizer, problem, oracle.project(problem.manifold, start), criterion).solve()
+        run = Run(optimizer, problem, oracle.project(problem.manifold, start), rule).solve()
         start = run.point
         inside = None if floor is lower else 2 * floor, None if ceiling is upper else ceiling / 2
         if not bounded or not bound_violation(start, *inside):
             return run
     run.status = Status.STALLED
     return run
+
+
+class _RelativeGap(Digits):
+    """A mean's cost is a squared distance, so its own size is a fair scale, unless it is zero."""
+
+    def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
+        assert iterate.objective.mean is not None
+        floor = iterate.objective.mean._unit_cost(iterate.point) * (1.0 if lenient else NEAR_ZERO)
+        return self._certify.is_within(iterate, self.tolerance * max(iterate.cost, floor))
 
 
 def _interval(

@@ -1,11 +1,12 @@
 """What a run reports."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..geometry.frame import Point
+from ..oracles.region import ActiveConstraint
 
 
 class Status(enum.Enum):
@@ -21,6 +22,10 @@ class Status(enum.Enum):
     NON_FINITE = "stopped by NaN or infinity"
     #: The callback raised ``StopIteration``.
     CALLBACK = "stopped by the callback"
+    #: A side of the set is open, and the cost keeps falling as the point grows.
+    UNBOUNDED = "the cost falls without end"
+    #: The lower side is open, and the cost keeps falling as an eigenvalue or entry nears zero.
+    SINGULAR = "the cost falls towards a singular point"
 
 
 @dataclass(kw_only=True)
@@ -36,15 +41,36 @@ class FrankWolfeResult(CountedResult):
 
     Attributes:
         gap: Minus the slope of the cost towards the oracle's vertex.
-        gap_bound: ``cost`` is at most this far above the optimum, if the cost is convex in the
-            run's ``geometry``: geodesically, by default. ``None`` where no bound is proved.
+        gap_bound: ``cost`` is at most this far above the optimum, if the cost is convex: in the
+            run's ``geometry``, or by default in any that the set has. ``None`` where no bound is
+            proved.
         status: Why the run ended.
         gradient_evaluations: Every gradient evaluated, for any purpose.
+        hessian_evaluations: Every product with the problem's own Hessian. Differences of gradients
+            that stand in for one count as gradients.
+        active: The constraints that hold with equality, by name, with their multipliers.
     """
 
     gap: float
     gap_bound: float | None
     status: Status
+    hessian_evaluations: int = 0
+    active: dict[str, ActiveConstraint] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        bound = "none proved" if self.gap_bound is None else f"{self.gap_bound:.2g}"
+        active = ", ".join(f"{name} ({each.number})" for name, each in self.active.items())
+        rows = {
+            "status": self.status.value,
+            "cost": f"{self.cost:.10g}",
+            "gap bound": bound,
+            "active": active or "none",
+            "work": f"{self.iterations} iterations, {self.gradient_evaluations} gradients, "
+            f"{self.hessian_evaluations} Hessian products, {self.time:.2f} seconds",
+        }
+        if note := self.stopping_criterion.partition("seconds. ")[2]:
+            rows["note"] = note
+        return "\n".join(f"{name + ':':11}{text}" for name, text in rows.items())
 
     @property
     def converged(self) -> bool:

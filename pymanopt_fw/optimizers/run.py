@@ -11,15 +11,20 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..corrective.corrector import Corrector
+from ..corrective.probe import probe
 from ..geometry.frame import Point
-from ..oracles.projected import projected_steps
-from ..oracles.protocol import LinearOracle, feasible_start, free_factors
-from ..problems.iterates import NEGLIGIBLE, Objective, Step
+from ..oracles.door import bind, read_start
+from ..oracles.protocol import LinearOracle
+from ..oracles.region import Region
+from ..problems.iterates import NEGLIGIBLE, Iterate, Step
+from ..problems.objective import Objective
 from .certificate import Certifier
+from .open_sides import escape, runaway
 from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
+from .start import preferred_start
 from .step_rules import SHORTEST, Segment, StepRule
-from .stopping import MinGap, ScaleFree, Threshold
+from .stopping import Digits, MinGap, Rule
 from .watch import Watch
 
 
@@ -27,7 +32,7 @@ class Settings(NamedTuple):
     oracle: LinearOracle
     step_size: StepRule
     corrective: bool
-    geometry: str
+    geometry: str | None
     min_gap: float | None
     callback: Callable[[IterationState], object] | None
 
@@ -36,7 +41,7 @@ class Run:
     """The loop.
 
     Args:
-        criterion: Makes the test of convergence, in place of the optimizer's own.
+        rule: Makes the test of convergence, in place of the optimizer's own.
     """
 
     def __init__(
@@ -44,109 +49,142 @@ class Run:
         optimizer: Optimizer,
         problem: Problem,
         initial_point: Point | None,
-        criterion: Callable[[Certifier, Corrector | None], Threshold] | None = None,
+        rule: Callable[[Certifier, Corrector | None, Region], Rule] | None = None,
     ) -> None:
         self._began = time.time()
         self._optimizer = optimizer
-        self._settings: Settings = optimizer._settings
-        oracle, min_gap = self._settings.oracle, self._settings.min_gap
-        self._objective = Objective(problem)
-        start = self._objective.start(feasible_start(oracle, problem.manifold, initial_point))
-        self._certify = Certifier(oracle, self._settings.geometry)
-        projected = projected_steps(oracle, start.frame) if self._settings.corrective else None
-        self._corrector = Corrector(oracle, projected, start) if projected else None
-        if criterion:
-            self._criterion: Threshold = criterion(self._certify, self._corrector)
-        elif min_gap is not None:
-            self._criterion = MinGap(self._certify, self._corrector, min_gap)
+        self._settings = settings = optimizer._settings
+        self._objective = objective = Objective(problem)
+        self._region = region = bind(settings.oracle, problem.manifold)
+        corrective = settings.corrective and region.can_project
+        if initial_point is not None:
+            point = read_start(region, initial_point)
         else:
-            free = free_factors(oracle, start.frame)
-            self._criterion = ScaleFree(self._certify, self._corrector, free)
+            point = preferred_start(region, objective) if corrective else region.ask_start()
+        self._start = self._best = self.iterate = Iterate.at(objective, point)
+        self._certify = Certifier(region, objective, settings.geometry)
+        self._corrector = Corrector(region, self._start) if corrective else None
+        self._rule = (rule or Digits)(self._certify, self._corrector, region)
+        if settings.min_gap is not None:
+            self._rule = MinGap(self._certify, self._corrector, self._rule, settings.min_gap)
         # Text, so that a result pickles whatever the oracle is.
-        shown = {key: _plain(value) for key, value in self._settings._asdict().items()}
-        self._report = Report(optimizer, shown)
+        self._report = Report(optimizer, {k: _plain(v) for k, v in settings._asdict().items()})
         self._watch = Watch()
         self._memory: dict[str, Any] = {}
         self._last: Step | None = None
         self._last_non_finite = -math.inf
-        self._start = self.iterate = start
-        self._with_cost = bool(
-            self._corrector or self._report.wants_rows or self._settings.callback
-        )
+        self._with_cost = bool(corrective or self._report.wants_rows or settings.callback)
+        self._interrupted = False
         self.iterations = 0
         self.status = Status.NON_FINITE
 
+    def _loop(self) -> Status:
+        while True:
+            self._announce()
+            status = Status.CONVERGED if self._has_converged() else self._limit()
+            step = None if status else self._step()
+            if step is None:
+                status = status or self._stuck()
+                step = self._second_opinion(status)
+                if step is None:
+                    return status
+                if status := self._limit():
+                    return status
+            self._take(step)
+
     def solve(self) -> Self:
-        self.status = self._loop()
+        if self.iterate.is_sound(self._with_cost):
+            self.status = self._loop()
         if not math.isfinite(self.iterate.cost) and self.iterate is not self._start:
             # A rule that never looks at the cost has walked into NaN. Go again, looking.
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
             self._last, self._memory = None, {}
-            self.status = self._loop()
+            self.status = self._loop() if self.iterate.is_sound() else Status.NON_FINITE
+        if self.status is Status.STALLED and self._best.cost < self.iterate.cost - self._best.noise:
+            self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
-        self._report.finish(self.reason)
+        elif self.status in (Status.CONVERGED, Status.STALLED, Status.NON_FINITE):
+            self.status = escape(self._region, self.iterate) or self.status
+        if self._optimizer._verbosity:
+            self._report.finish(self.reason)
         return self
 
-    def _loop(self) -> Status:
-        if not self.iterate.is_sound(self._with_cost):
-            return Status.NON_FINITE
-        while True:
-            interrupted = self._announce()
-            converged = self._converged()
-            step = self._certify.refutation(self.iterate) if converged else None
-            if converged and step is None:
-                return Status.CONVERGED
-            if status := Status.CALLBACK if interrupted else self._limit():
-                return status
-            step = step or self._advance()
-            if step is None and not self._converged(stalled=True):
-                return self._failure()
-            step = step or self._certify.refutation(self.iterate)
-            if step is None:
-                return Status.CONVERGED
-            self._criterion.observe(step)
-            # Only with a secant in hand can the start be seen to have been optimal.
-            if (
-                self.iterations == 0
-                and self._converged()
-                and not self._certify.refutation(self.iterate)
-            ):
-                return Status.CONVERGED
-            if self._corrector:
-                self._corrector.observe(step)
-            self.iterate, self._last = step.end, step
-            self.iterations += 1
-            self._watch.observe(step, self._criterion.measure(step.end))
-
-    def _converged(self, stalled: bool = False) -> bool:
+    def _has_converged(self) -> bool:
         if self.iterate.gradient_norm < self._optimizer._min_gradient_norm:
-            return math.isfinite(self._certify.error(self.iterate))
-        return self._criterion.is_met(self.iterate, stalled)
+            return self._certify.is_within(self.iterate, math.inf)
+        return self._rule.is_met(self.iterate)
 
     def _limit(self) -> Status | None:
+        if self._interrupted:
+            return Status.CALLBACK
         if self.iterations >= self._optimizer._max_iterations:
             return Status.MAX_ITERATIONS
         if time.time() - self._began >= self._optimizer._max_time:
             return Status.MAX_TIME
         if self._objective.cost_evaluations >= self._optimizer._max_cost_evaluations:
             return Status.MAX_COST_EVALUATIONS
-        return None
+        return runaway(self._region, self.iterate)
 
-    def _advance(self) -> Step | None:
-        if self._last and self._last.length < self._optimizer._min_step_size:
+    def _step(self) -> Step | None:
+        """A corrective step, or else Frank-Wolfe's. ``None`` if no step helps."""
+        corrector, before = self._corrector, self._objective.non_finite_values
+        if self._is_too_short():
             return None
         if self._watch.stalled:  # corrective steps may be circling, so the safeguard has a last go
-            step = self._frank_wolfe_step() if self._corrector else None
+            step = self._frank_wolfe_step() if corrector else None
             return step if step and self._watch.sets_record(step) else None
-        before = self._objective.non_finite_values
-        step = (self._corrector.step() if self._corrector else None) or self._frank_wolfe_step()
+        step = corrector.step() if corrector else None
+        if step is None and not (corrector and corrector.is_spent):
+            step = self._frank_wolfe_step()
         if self._objective.non_finite_values > before:
             self._last_non_finite = self.iterations
+        if step:
+            self._rule.observe(step)
+        # Only with a secant in hand can the start be seen to have been optimal.
+        return None if self.iterations == 0 and self._has_converged() else step
+
+    def _stuck(self) -> Status:
+        if self._rule.is_met_when_stuck(self.iterate, lenient=True):
+            return Status.CONVERGED
+        blocked = self._last_non_finite >= self.iterations - 3
+        return Status.NON_FINITE if blocked else Status.STALLED
+
+    def _second_opinion(self, status: Status) -> Step | None:
+        """A step that shows the run need not end with this status."""
+        iterate, corrector, step = self.iterate, self._corrector, None
+        if status not in (Status.CONVERGED, Status.STALLED, Status.NON_FINITE):
+            return None
+        if corrector and not self._is_too_short():
+            sure = status is Status.CONVERGED and (corrector.has_tried_newton or self._is_sure())
+            step = None if sure else corrector.change()
+        if step is None and status is Status.CONVERGED:
+            step = self._certify.refutation(iterate)
+            if step is None and corrector and not self._objective.convexity:
+                step = probe(self._region, iterate)
+        if step:
+            self._rule.observe(step)
         return step
 
+    def _is_sure(self) -> bool:
+        return self._has_converged() or self._rule.is_met_when_stuck(self.iterate, lenient=False)
+
+    def _is_too_short(self) -> bool:
+        return bool(self._last and self._last.length < self._optimizer._min_step_size)
+
+    def _take(self, step: Step) -> None:
+        if self._corrector:
+            self._corrector.observe(step)
+        if not self._corrector or step.end.cost <= self._best.cost:
+            self._best = step.end
+        self.iterate, self._last = step.end, step
+        self.iterations += 1
+        self._watch.observe(
+            step, self._rule.measure(step.end), self._corrector.changes if self._corrector else 0
+        )
+
     def _frank_wolfe_step(self) -> Step | None:
-        gap = self._certify(self.iterate).gap
+        gap = self._certify.vertex(self.iterate).gap
         if not math.isfinite(gap):
             self._last_non_finite = self.iterations
             return None
@@ -163,15 +201,11 @@ class Run:
             t /= 2
         return None
 
-    def _failure(self) -> Status:
-        blocked = self._last_non_finite >= self.iterations - 3
-        return Status.NON_FINITE if blocked else Status.STALLED
-
-    def _announce(self) -> bool:
-        """Print, log and call back. Returns whether the callback asked to stop."""
+    def _announce(self) -> None:
+        """Print, log and call back."""
         callback = self._settings.callback
         if not (self._report.wants_rows or callback):
-            return False
+            return
         entries = self._describe()
         entries.update(
             iteration=self.iterations, step_kind=self._last.kind if self._last else "start"
@@ -181,20 +215,26 @@ class Run:
             if callback:
                 callback(IterationState(**entries | {"point": _read_only(self.iterate.point)}))
         except StopIteration:
-            return True
-        return False
+            self._interrupted = True
 
-    def _describe(self) -> dict[str, Any]:
-        iterate = self.iterate
-        answer = self._certify(iterate) if iterate.is_sound() else None
+    def _describe(self, near: bool = False) -> dict[str, Any]:
+        iterate, sound = self.iterate, self.iterate.is_sound()
         return {
             "point": iterate.point,
             "cost": iterate.cost,
             "gradient_norm": iterate.gradient_norm,
-            "gap": answer.gap if answer else math.nan,
-            "gap_bound": answer.gap_bound if answer else None,
+            "gap": self._certify.vertex(iterate).gap if sound else math.nan,
+            "gap_bound": self._certify.bound(iterate, near) if sound else None,
             "step_size": self._last.length if self._last else 0.0,
         }
+
+    @property
+    def _is_narrowed(self) -> bool:
+        """Whether a loose limit leaves only the bound over nearby points worth reporting."""
+        if not (self.converged and self._certify.may_narrow):
+            return False
+        wide, useful = self._certify.bound(self.iterate), self._rule.useful_bound(self.iterate)
+        return wide is not None and wide > useful >= (self._certify.bound(self.iterate, True) or 0)
 
     @property
     def point(self) -> Point:
@@ -209,16 +249,27 @@ class Run:
         seconds = time.time() - self._began
         when = f"after {self.iterations} iterations, {seconds:.2f} seconds"
         text = f"Terminated - {self.status.value} {when}."
+        if self._is_narrowed:
+            return f"{text} The limits are loose, so gap_bound covers points up to twice this one."
+        if self.status is Status.UNBOUNDED:
+            return f"{text} Give the set an upper limit."
+        if self.status is Status.SINGULAR:
+            return f"{text} Give the set a lower limit above zero."
         if self.status is not Status.STALLED:
             return text
-        gap, bound = self._certify(self.iterate)[2:]
+        gap, bound = self._certify.vertex(self.iterate)[2:]
         if gap < 0 or (bound is not None and gap < 1e-3 * bound):
-            return f"{text} The oracle's vertex does not descend, or no longer does."
+            return f"{text} The way to the oracle's vertex does not lead downhill."
         return f"{text} Steps have become too short to help: rounding, or a wrong gradient."
 
     def result(self) -> FrankWolfeResult:
+        iterate = self.iterate
         return FrankWolfeResult(
-            **self._describe(),
+            **self._describe(self._is_narrowed),
+            active=self._region.active(iterate.frame, iterate.gradient)
+            if iterate.is_sound()
+            else {},
+            hessian_evaluations=self._objective.hessian_evaluations,
             iterations=self.iterations,
             status=self.status,
             stopping_criterion=self.reason,

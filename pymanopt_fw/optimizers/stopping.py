@@ -1,21 +1,22 @@
-"""When a run has converged."""
+"""When a run has converged. docs/results.md gives the rules in words."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 from ..corrective.corrector import Corrector
-from ..geometry.frame import Frame, Point, Vector
-from ..problems.iterates import Iterate, Move, Step
+from ..geometry.matrices import EPS
+from ..oracles.region import Region
+from ..problems.iterates import Iterate, Step
 from .certificate import Certifier
+from .scale import Part, Scale
 
-#: How far a probe for curvature goes, in units.
-_PROBE = 1e-4
-#: How much further a run goes, while it can, when the cost is near zero.
-_EXTRA_DIGITS = 1e-4
+#: The default rule asks for this share of the cost, and of the point.
+DIGITS = 1e-8
+#: A cost counts as zero below this share of its scale.
+NEAR_ZERO = 1e-4
 
 
-class Threshold:
+class Rule:
     """Converged once a measure of the error is small enough."""
 
     def __init__(self, measure: Callable[[Iterate], float], tolerance: float) -> None:
@@ -25,216 +26,107 @@ class Threshold:
     def observe(self, step: Step) -> None:
         """Take note of a step."""
 
-    def is_met(self, iterate: Iterate, stalled: bool = False) -> bool:
+    def is_met(self, iterate: Iterate) -> bool:
         return self.measure(iterate) <= self.tolerance
 
+    def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
+        """For when no step helps. ``lenient`` asks no more than rounding is sure to allow."""
+        return self.is_met(iterate)
 
-class MinGap(Threshold):
-    """Converged once the gap bound is at most an absolute tolerance."""
-
-    def __init__(self, certify: Certifier, corrector: Corrector | None, tolerance: float) -> None:
-        super().__init__(self._error, tolerance)
-        self._certify = certify
-        self._corrector = corrector
-        self._after_long_step: Iterate | None = None
-
-    def observe(self, step: Step) -> None:
-        long = step.origin.frame.relative_length(step.vector) > 0.01
-        self._after_long_step = step.end if long else None
-
-    def _error(self, iterate: Iterate) -> float:
-        # After a long step the next proposal is likely to be needed. If even that promises more
-        # than the tolerance, the oracle need not be asked.
-        early = self._corrector if iterate is self._after_long_step else None
-        if early and -early.proposal.slope > 10 * self.tolerance:
-            return math.inf
-        return self._certify.error(iterate)
+    def useful_bound(self, iterate: Iterate) -> float:
+        """A bound above this, at a converged point, says only that a limit is far away."""
+        return math.inf
 
 
-class GapTest(Threshold):
-    """Converged once the gap is a small share of some scale of the cost."""
+class Digits(Rule):
+    """The default: the bound is a small share of the cost, and the next step of the point.
 
-    def __init__(self, certify: Certifier, corrector: Corrector | None, tolerance: float) -> None:
-        super().__init__(self._progress, tolerance)
-        self._certify = certify
-        self._corrector = corrector
-        self._start: Iterate | None = None
-
-    def is_met(self, iterate: Iterate, stalled: bool = False) -> bool:
-        self._start = self._start or iterate
-        # On a curved boundary the gap is quadratic in the point's error. So corrective steps go on
-        # until they too are short; until then, the oracle is not needed.
-        settled = stalled or iterate is self._start or self._corrector is None
-        if not settled and self._progress(iterate) > self.tolerance:
-            return False
-        return math.isfinite(self._certify.error(iterate)) and self._is_small(iterate, stalled)
-
-    def _progress(self, iterate: Iterate) -> float:
-        if self._corrector is None:
-            return self._certify.error(iterate)
-        return self._length(self._corrector.proposal)
-
-    def _length(self, move: Move) -> float:
-        return _beyond_rounding(move.origin.frame, move.direction)
-
-    def _is_small(self, iterate: Iterate, stalled: bool) -> bool:
-        raise NotImplementedError
-
-
-class RelativeGap(GapTest):
-    """For a cost that is a squared distance, so that its own size is a fair scale.
-
-    Args:
-        unit_cost: The cost of a move that changes a point's leading digit, for when the cost
-            itself is all but zero.
+    The second test is needed because on a curved boundary the gap is quadratic in the point's
+    error. It comes first, since it spares a call of the oracle.
     """
 
     def __init__(
         self,
         certify: Certifier,
         corrector: Corrector | None,
-        tolerance: float,
-        unit_cost: Callable[[Point], float],
+        region: Region,
+        tolerance: float = DIGITS,
     ) -> None:
-        super().__init__(certify, corrector, tolerance)
-        self._unit_cost = unit_cost
+        super().__init__(self._progress, tolerance)
+        self._certify, self._corrector = certify, corrector
+        self._scale = Scale(certify, region.free_factors)
+        self._start: Iterate | None = None
 
-    def _is_small(self, iterate: Iterate, stalled: bool) -> bool:
-        floor = self._unit_cost(iterate.point) * (1.0 if stalled else _EXTRA_DIGITS)
-        return self._certify.error(iterate) <= self.tolerance * max(iterate.cost, floor)
+    def observe(self, step: Step) -> None:
+        self._scale.observe(step)
+
+    def is_met(self, iterate: Iterate) -> bool:
+        self._start = self._start or iterate
+        moving = self._corrector and iterate is not self._start
+        if moving and self._progress(iterate) > self.tolerance:
+            return False
+        return self.is_met_when_stuck(iterate, lenient=False)
+
+    def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
+        if self._certify.vertex(iterate).gap < 0:
+            return False
+        tolerance = max(self.tolerance, 10 * iterate.frame.blur) if lenient else self.tolerance
+        bound = self._certify.local_bound(iterate)
+
+        def passes(parts: list[Part]) -> bool:
+            scale = sum(part.scale for part in parts)
+            error = sum(part.gap for part in parts) if bound is None else bound
+            if not 0 <= error <= tolerance * scale:
+                return False
+            # A factor may have no say in the cost, as with a mixture's component of no weight.
+            lost = 1e3 * EPS * (scale + abs(iterate.cost)) if lenient else 0.0
+            if len(parts) > 1 and any(part.gap > tolerance * part.scale + lost for part in parts):
+                return False
+            return lenient or error <= tolerance * max(abs(iterate.cost), NEAR_ZERO * scale)
+
+        return self._scale.allows(passes, iterate, lenient)
+
+    def useful_bound(self, iterate: Iterate) -> float:
+        return 1e-6 * (abs(iterate.cost) + self._scale.total)
+
+    def _progress(self, iterate: Iterate) -> float:
+        if self._corrector is None:
+            bound = self._certify.local_bound(iterate)
+            return abs(self._certify.vertex(iterate).gap if bound is None else bound)
+        return self._scale.share(iterate.frame, self._corrector.proposal.direction)
 
 
-class ScaleFree(GapTest):
-    """For any cost: the scale is how much the cost varies near the point.
+class MinGap(Rule):
+    """Converged once the gap bound is at most an absolute tolerance.
 
-    That is ``gradient * unit + curvature * unit²``, where a move of one unit changes the point's
-    leading digit. Unlike the cost, it ignores added constants; unlike the first gap, it does not
-    depend on the start. Each factor of a product must pass at its own scale.
-
-    Secants of past steps say when the test may pass. They can overstate the curvature, so a probe
-    along the oracle's direction, one gradient for each factor, has the last word.
-
-    Args:
-        free: For each factor, whether it is unconstrained.
+    A loose limit can keep it above that for good. Then the bound over nearby points will do.
     """
 
     def __init__(
-        self, certify: Certifier, corrector: Corrector | None, free: Sequence[bool]
+        self, certify: Certifier, corrector: Corrector | None, digits: Rule, tolerance: float
     ) -> None:
-        super().__init__(certify, corrector, 1e-8)
-        self._free = free
-        self._curvatures = [0.0] * len(free)
-        # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
-        self._extents = [0.0] * len(free)
-        self._largest = [0.0] * len(free)
+        super().__init__(digits.measure, tolerance)
+        self._certify, self._corrector, self._digits = certify, corrector, digits
 
     def observe(self, step: Step) -> None:
-        frame = step.end.frame
-        parts = zip(frame.factors, *map(frame.split, step.secant), strict=True)
-        for i, (factor, s, y) in enumerate(parts):
-            self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
-            if length := factor.norm(s):
-                self._curvatures[i] = factor.norm(y) / length
+        self._digits.observe(step)
 
-    def _length(self, move: Move) -> float:
-        # A free factor needs no such test: its gradient is linear in its error.
-        frame = move.origin.frame
-        parts = enumerate(zip(frame.factors, frame.split(move.direction), strict=True))
-        lengths = [_beyond_rounding(f, v) / (self._unit(f, i, False) or 1.0) for i, (f, v) in parts]
-        return max(self._constrained(lengths) or lengths)
-
-    def _unit(self, factor: Frame, i: int, stalled: bool) -> float:
-        """The length to take 8 digits of. In a flat space that is the point's own size.
-
-        But it is at most the set's, for a small set far from the origin; and it has a floor, for an
-        answer at the origin. Once rounding has stopped the run, the larger reading will do.
-        """
-        if not factor.has_units:
-            return factor.unit
-        size, extent = max(factor.unit, 0.01 * self._largest[i]), self._extents[i]
-        return max(size, min(extent, 1.0)) if stalled else min(size, extent or size)
-
-    def _constrained(self, values: Sequence[float]) -> list[float]:
-        return [value for value, free in zip(values, self._free, strict=True) if not free]
-
-    def _is_small(self, iterate: Iterate, stalled: bool) -> bool:
-        parts = self._parts(iterate, stalled)
-        if self._passes(iterate, parts, [0.0] * len(parts), stalled):
+    def is_met(self, iterate: Iterate) -> bool:
+        certify, corrector = self._certify, self._corrector
+        if corrector and -corrector.proposal.slope > 10 * self.tolerance:
+            return False
+        if certify.is_within(iterate, self.tolerance):
             return True
-        if not stalled and not self._passes(iterate, parts, self._curvatures, stalled):
+        if not certify.may_narrow or (corrector and not self._digits.is_met(iterate)):
             return False
-        self._curvatures = self._probe(iterate, parts)
-        return self._passes(iterate, parts, self._curvatures, stalled)
+        return certify.is_within(iterate, self.tolerance, near=True) and bool(
+            corrector or (certify.bound(iterate) or 0.0) > 10 * self.tolerance
+        )
 
-    def _parts(self, iterate: Iterate, stalled: bool) -> list["_Part"]:
-        frame, parts = iterate.frame, []
-        vectors = map(frame.split, (iterate.gradient, self._certify(iterate).direction))
-        for i, (f, gradient, direction) in enumerate(zip(frame.factors, *vectors, strict=True)):
-            reach, loose = f.norm(direction), self._free[i] and f.has_units
-            if f.has_units and not loose:
-                self._extents[i] = max(self._extents[i], reach)
-            unit, gap = self._unit(f, i, stalled), -f.inner(gradient, direction)
-            span = max(unit, self._extents[i])
-            parts.append(_Part(f.norm(gradient), gap, reach, unit, span, loose))
-        return parts
+    def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
+        return self._certify.is_within(
+            iterate, self.tolerance, lenient and self._certify.may_narrow
+        )
 
-    def _scales(self, parts: Sequence["_Part"], curvatures: Sequence[float]) -> list[float]:
-        return [(p.slope + c * p.unit) * p.span for p, c in zip(parts, curvatures, strict=True)]
-
-    def _passes(
-        self, iterate: Iterate, parts: Sequence["_Part"], curvatures: Sequence[float], stalled: bool
-    ) -> bool:
-        scales = self._scales(parts, curvatures)
-        reference = min(self._constrained(scales), default=0.0)
-        for part, curvature, scale in zip(parts, curvatures, scales, strict=True):
-            if part.loose:
-                # A free vector's size may say nothing of its scale. So its unit is kept near the
-                # distance over which it changes the cost as much as the constrained factors do.
-                own, shared = curvature * part.unit, (curvature * reference) ** 0.5
-                stiffness = max(own, shared if stalled else 0.01 * shared)
-                stiffness = stiffness if stalled else min(stiffness, shared or own)
-                if part.slope > self.tolerance * stiffness:
-                    return False
-            elif abs(part.gap) > self.tolerance * scale:
-                return False
-        gap = sum(part.gap for part in parts if not part.loose)
-        error = max(gap, self._certify(iterate).gap_bound or 0.0) / self.tolerance
-        if error > sum(scales):
-            return False
-        # While steps still help, ask as many digits of the cost too, unless it is all but zero.
-        return stalled or error <= _EXTRA_DIGITS * sum(scales) or error <= abs(iterate.cost)
-
-    def _probe(self, iterate: Iterate, parts: Sequence["_Part"]) -> list[float]:
-        frame = iterate.frame
-        directions = frame.split(self._certify(iterate).direction)
-        curvatures = [0.0] * len(parts)
-        # Constrained factors first: their scale says how far to probe a free vector.
-        for i, part in sorted(enumerate(parts), key=lambda pair: pair[1].loose):
-            if not (part.slope and part.reach):
-                continue
-            distance = min(_PROBE * part.unit, part.reach)
-            if part.loose:
-                reference = min(self._constrained(self._scales(parts, curvatures)), default=0.0)
-                distance = max(distance, self.tolerance**2 * reference / part.slope / _PROBE)
-            share = distance / part.reach
-            vector = frame.join([(share if j == i else 0.0) * d for j, d in enumerate(directions)])
-            if distance and (step := self._certify.along(iterate, vector).step(1, with_cost=False)):
-                curvatures[i] = max(step.end.frame.inner(*step.secant), 0.0) / distance / distance
-        return curvatures
-
-
-def _beyond_rounding(frame: Frame, move: Vector) -> float:
-    return max(frame.norm(move) - 4 * frame.resolution, 0.0)
-
-
-class _Part(NamedTuple):
-    """One factor's share of an iterate and its vertex."""
-
-    slope: float
-    gap: float
-    reach: float
-    unit: float
-    #: The gap grows with the distance to the vertex, which in a flat set can be many units.
-    span: float
-    #: A free vector: its vertex is an arbitrary distance away, so its gap means nothing.
-    loose: bool
+    def useful_bound(self, iterate: Iterate) -> float:
+        return self.tolerance

@@ -12,7 +12,8 @@ from ..corrective.quasi_newton import QuasiNewton, descent
 from ..corrective.secants import SpectralLength
 from ..geometry.frame import Point
 from ..inputs import read_count, read_point
-from ..problems.iterates import Iterate, Move, Objective, Step, during_run
+from ..problems.iterates import Iterate, Move, Step
+from ..problems.objective import Objective, during_run
 from .report import Report
 from .result import CountedResult
 
@@ -56,9 +57,9 @@ class _Descent(Optimizer):
     def _run(self, problem: Problem, initial_point: Point | None) -> CountedResult:
         began, manifold, objective = time.time(), problem.manifold, Objective(problem)
         if initial_point is None:
-            iterate = objective.start(manifold.random_point())
+            iterate = Iterate.at(objective, manifold.random_point())
         else:
-            iterate = objective.start(read_point(initial_point, manifold, "initial_point"))
+            iterate = Iterate.at(objective, read_point(initial_point, manifold, "initial_point"))
         report, model = Report(self, self._parameters()), self._model()
         search = Backtracking(self._window)
         iteration, lengths = 0, deque([float("inf")], maxlen=5)

@@ -9,13 +9,20 @@ class Watch:
     """Notices when steps are short and have stopped setting records."""
 
     def __init__(self) -> None:
-        self._cost = math.inf
-        self._measure = math.inf
-        self._count = 0
-        self._last_record = 0
+        self._begin(0)
 
-    def observe(self, step: Step, measure: float) -> None:
-        """Take note of a step, and of a measure of the error at its end."""
+    def _begin(self, phase: int) -> None:
+        self._phase = phase
+        self._cost = self._measure = math.inf
+        self._count = self._last_record = 0
+
+    def observe(self, step: Step, measure: float, phase: int) -> None:
+        """Take note of a step, and of a measure of the error at its end.
+
+        Each phase of a run, with its own kind of step, has its own records.
+        """
+        if phase != self._phase:
+            self._begin(phase)
         self._count += 1
         cost, before = step.end.known_cost, step.origin.known_cost
         if cost is None or before is None:  # a rule that ignores the cost is not judged by it

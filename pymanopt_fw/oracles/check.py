@@ -8,19 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Frame, Point, Vector, fixed_rng
-from ..geometry.manifolds import frame_at, some_point
+from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
+from ..geometry.manifolds import are_equal, frame_at, some_point
 from ..inputs import read_count, read_point
-from .protocol import (
-    Answer,
-    BadVertexError,
-    LinearOracle,
-    check_callable,
-    feasible_start,
-    free_factors,
-    read_vertex,
-    violation,
-)
+from .door import BadVertexError, bind, check_callable, read_start, read_vertex
+from .protocol import LinearOracle, Vertex
+from .region import EUCLIDEAN, Answer
 
 #: Faults smaller than this, beside the gradient's norm or the point's size, are rounding.
 _SLACK = 1e-6
@@ -126,13 +119,15 @@ class _Checker:
         rng: np.random.Generator,
     ) -> None:
         self._oracle, self._manifold, self._contains, self._rng = oracle, manifold, contains, rng
-        self._can_test = contains is not None or hasattr(oracle, "violation")
+        self._region = bind(oracle, manifold)
+        self._can_test = contains is not None or self._region.can_test
         self._worst: dict[str, tuple[float, str]] = {}
         self._count = 0
 
     def run(self, initial_point: Point | None, samples: int) -> OracleReport:
         try:
-            start = feasible_start(self._oracle, self._manifold, initial_point)
+            given = initial_point is not None
+            start = read_start(self._region, initial_point) if given else self._region.ask_start()
         except BadVertexError:
             start = some_point(self._manifold)  # the walks will meet the fault, and describe it
         frame = frame_at(self._manifold, start)
@@ -175,7 +170,7 @@ class _Checker:
                 reach = reach if frame.has_units else min(reach, 4.0)  # keeps it well conditioned
                 target = frame.geodesic(-1.0 * case.gradient)(reach)
             frame = self._step(case, share)
-            gradient = -1.0 * frame.log(target)
+            gradient = -1.0 * self._way(frame, target)
 
     def _corner(self, first: _Case) -> Iterator[_Case]:
         """At a vertex, turn the gradient until no feasible point is downhill.
@@ -200,7 +195,7 @@ class _Checker:
 
     def _step(self, case: _Case, share: float) -> Frame:
         _, _, (point, direction, _, _) = case
-        point = point if share == 1 else case.frame.geodesic(direction)(share)
+        point = point if share == 1 else self._path(case.frame, direction)(share)
         frame = frame_at(self._manifold, point)
         if frame.resolution > 1e-10 * frame.unit:  # there, rounding would pass for a fault
             return self._step(case, share / 2) if share > 0.01 else case.frame
@@ -214,7 +209,7 @@ class _Checker:
     def _ask(self, frame: Frame, gradient: Vector) -> _Case | None:
         """Call the oracle, and check all that needs no other point to compare with."""
         # No vertex can be right or wrong along a factor that is left free.
-        free = free_factors(self._oracle, frame)
+        free = self._region.free_factors
         gradient = frame.join(
             [g * (not f) for g, f in zip(frame.split(gradient), free, strict=True)]
         )
@@ -227,19 +222,20 @@ class _Checker:
         arguments = frame.point, frame.tangent(size * gradient)
         copies = copy.deepcopy(arguments)
         vertex = self._oracle(self._manifold, *copies)
-        if not _equal(arguments, copies):
+        if not are_equal(arguments, copies):
             self._note("arguments", 1, "The oracle writes into its point or gradient. Copy them.")
         try:
-            read_point(getattr(vertex, "point", vertex), self._manifold, "The vertex")
+            point = vertex.point if isinstance(vertex, Vertex) else vertex
+            read_point(point, self._manifold, "The vertex")
         except ValueError as error:
             self._note("feasible", 2, str(error))
             return None
-        answer = read_vertex(vertex, frame, gradient, chord=False)
+        answer = read_vertex(vertex, frame, gradient, chord=self._region.geometries[0] == EUCLIDEAN)
         if cause := self._outside(answer.point):
             self._note("feasible", 1, f"The vertex is not in the set: {cause}.")
             return None
         end = frame_at(self._manifold, answer.point)
-        miss = end.norm(end.log(frame.geodesic(answer.direction)(1.0)))
+        miss = end.norm(self._way(end, self._path(frame, answer.direction)(1.0)))
         if not miss <= _SLACK * (frame.norm(answer.direction) + frame.unit) + 1000 * end.resolution:
             self._note(
                 "direction",
@@ -256,10 +252,10 @@ class _Checker:
         frame, gradient, (_, direction, gap, bound) = case
         if self._can_test:  # the same direction further on, and the gradient's own
             length = frame.norm(direction)
-            for curve in frame.geodesic(direction), frame.geodesic(-length * gradient):
+            for curve in self._path(frame, direction), self._path(frame, -length * gradient):
                 ends = map(curve, (0.01, 0.1, 0.5, 1.0, 1.1, 1.5, 1.95))
                 points = points + [end for end in ends if not self._outside(end)]
-        logs = [frame.log(point) for point in points]
+        logs = [self._way(frame, point) for point in points]
         blur = max(frame_at(self._manifold, point).resolution for point in points)
         best = max(0.0, gap, *(-frame.inner(gradient, log) for log in logs))
         slack = _SLACK * max(map(frame.norm, logs)) + 100 * blur
@@ -279,17 +275,24 @@ class _Checker:
             )
         return gap / best if best > 1000 * slack else 1.0
 
+    def _path(self, frame: Frame, direction: Vector) -> Curve:
+        return self._region.path(frame, direction)
+
+    def _way(self, frame: Frame, point: Point) -> Vector:
+        """The direction of the path to a point: a chord, in a set that geodesics can leave."""
+        regions = self._region.parts or [self._region]
+        frames, points = (frame.factors, point) if self._region.parts else ([frame], [point])
+        ways = [
+            f.difference(x) if region.geometries[0] == EUCLIDEAN else f.log(x)
+            for region, f, x in zip(regions, frames, points, strict=True)
+        ]
+        return frame.join(ways) if self._region.parts else ways[0]
+
     def _outside(self, point: Point) -> str | None:
         if self._contains is not None:
             return None if self._contains(point) else "contains() is false there"
-        return violation(self._oracle, self._manifold, point)
+        return self._region.violation(point)
 
     def _note(self, kind: str, size: float, text: str) -> None:
         if kind not in self._worst or size > self._worst[kind][0]:
             self._worst[kind] = size, text
-
-
-def _equal(a: Point, b: Point) -> bool:
-    if isinstance(a, list | tuple):
-        return all(map(_equal, a, b))
-    return np.array_equal(a, b)

@@ -1,26 +1,19 @@
 """Products of sets."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, Point, Vector
-from ..geometry.manifolds import joint_curve, some_point
-from .projected import Face, FreeSteps, ProjectedSteps, projected_steps
-from .protocol import (
-    Answer,
-    FrameOracle,
-    LinearOracle,
-    ask,
-    ask_linear,
-    check_callable,
-    feasible_start,
-    violation,
-)
+from ..geometry.manifolds import joint_curve
+from .door import OwnOracle, bind, check_callable
+from .free import FreeRegion
+from .protocol import LinearOracle
+from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Escape, Face, Region
 
 
-class ProductOracle(FrameOracle):
+class ProductOracle(OwnOracle):
     """One set for each factor of a ``Product`` manifold.
 
     Gap bounds add up. If any factor has none, as a free factor never does, the product has none.
@@ -40,117 +33,101 @@ class ProductOracle(FrameOracle):
     def __repr__(self) -> str:
         return f"ProductOracle({list(self._oracles)})"
 
-    def _answer(self, frame: Frame, gradient: Vector) -> Answer:
-        answer = self._combine(ask, frame, gradient)
-        assert answer is not None
-        return answer
-
-    def _linear_answer(self, frame: Frame, gradient: Vector) -> Answer | None:
-        return self._combine(ask_linear, frame, gradient) if frame.has_chords else None
-
-    def initial_point(self, manifold: Manifold) -> Point:
-        """Return the factors' starts. A free vector starts at zero."""
-        return [
-            some_point(factor) if oracle is None else feasible_start(oracle, factor)
-            for oracle, factor in self._on(manifold)
-        ]
-
-    def violation(self, manifold: Manifold, point: Point) -> str | None:
-        """Return ``None`` unless some factor's oracle finds its part infeasible."""
-        for index, (oracle, factor) in enumerate(self._on(manifold)):
-            if cause := violation(oracle, factor, point[index]):
-                return f"in factor {index}, {cause}"
-        return None
-
-    @property
-    def _free_factors(self) -> tuple[bool, ...]:
-        return tuple(oracle is None for oracle in self._oracles)
-
-    @property
-    def _tests_membership(self) -> bool:
-        return all(oracle is None or hasattr(oracle, "violation") for oracle in self._oracles)
-
-    def _projected_steps(self, frame: Frame) -> ProjectedSteps | None:
-        parts = [
-            FreeSteps() if oracle is None else projected_steps(oracle, factor)
-            for oracle, factor in zip(self._oracles, frame.factors, strict=True)
-        ]
-        able = [part for part in parts if part is not None]
-        return _ProductSteps(able) if len(able) == len(parts) else None
-
-    def _on(self, manifold: Manifold) -> Iterator[tuple[LinearOracle | None, Manifold]]:
+    def _region(self, manifold: Manifold) -> Region:
         if not isinstance(manifold, Product) or len(manifold.manifolds) != len(self._oracles):
             raise ValueError(
                 f"ProductOracle has {len(self._oracles)} oracles, so it needs a Product manifold "
                 f"of as many factors, but the manifold is: {manifold}. Give one oracle for each "
                 "factor, and None for a free one."
             )
-        return zip(self._oracles, manifold.manifolds, strict=True)
+        pairs = zip(self._oracles, manifold.manifolds, strict=True)
+        return _Product(manifold, [FreeRegion(m) if o is None else bind(o, m) for o, m in pairs])
 
-    def _combine(
-        self,
-        question: Callable[[LinearOracle, Frame, Vector], Answer | None],
-        frame: Frame,
-        gradient: Vector,
-    ) -> Answer | None:
-        answers = []
-        for index, (oracle, _) in enumerate(self._on(frame.manifold)):
-            factor, part = frame.factors[index], gradient[index]
-            if oracle is None:
-                answers.append(_free_answer(factor, part, chord=question is ask_linear))
-            elif answer := question(oracle, factor, part):
-                answers.append(answer)
-            else:
-                return None
+
+class _Product(Region):
+    def __init__(self, manifold: Manifold, parts: Sequence[Region]) -> None:
+        super().__init__(manifold)
+        self.parts = parts
+        shared = [g for g in (GEODESIC, EUCLIDEAN) if all(g in p.geometries for p in parts)]
+        self.geometries = tuple(shared) or (GEODESIC,)
+        self.can_test = all(part.can_test for part in parts)
+        self.can_project = all(part.can_project for part in parts)
+        self.is_open = any(part.is_open for part in parts)
+        self.is_smooth = all(part.is_smooth for part in parts)
+
+    def ask(self, frame: Frame, gradient: Vector, geometry: str | None = None) -> Answer | None:
+        if self.own_vertex:
+            return super().ask(frame, gradient, geometry)
+        asked = [part.ask(f, g, geometry) for part, f, g in self._each(frame, gradient)]
+        answers = [answer for answer in asked if answer]
+        if len(answers) < len(asked):
+            return None
         points, directions, gaps, bounds = zip(*answers, strict=True)
+        # By default each factor follows its own paths, but a bound must be for one kind.
+        mixed = geometry is None and any(
+            part.geometries[0] != self.geometries[0] and not factor.has_units
+            for part, factor in zip(self.parts, frame.factors, strict=True)
+        )
         bound = None if None in bounds else sum(bounds)
+        if mixed:
+            bound = self.bound(frame, gradient, self.geometries[0])
         return Answer(list(points), frame.join(directions), sum(gaps), bound)
 
+    def path(self, frame: Frame, direction: Vector, geometry: str | None = None) -> Curve:
+        return joint_curve([p.path(f, v, geometry) for p, f, v in self._each(frame, direction)])
 
-def _free_answer(frame: Frame, gradient: Vector, *, chord: bool) -> Answer:
-    """Go down the gradient by half a unit: short enough that a chord stays positive definite."""
-    size = frame.norm(gradient)
-    direction = gradient * (-(frame.unit or 1.0) / 2 / size if size else 0.0)
-    curve = frame.chord(direction) if chord else frame.retraction(direction)
-    return Answer.of(frame, gradient, curve(1.0), direction, None)
+    def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+        geometry, total = GEODESIC if sense == GEODESIC else EUCLIDEAN, 0.0
+        if any(part.is_free or geometry not in part.geometries for part in self.parts):
+            return None
+        for part, factor, slope in self._each(frame, gradient):
+            if (bound := part.ask_bound(factor, slope, sense)) is None:
+                return None
+            total += bound
+        return total
 
+    def start(self, level: float | None = None, generic: bool = False) -> Point:
+        return [part.ask_start(generic) for part in self.parts]
 
-class _ProductSteps(ProjectedSteps):
-    """Each factor finds its own step length, so their units need not agree."""
+    def violation(self, point: Point) -> str | None:
+        for index, part in enumerate(self.parts):
+            if cause := part.violation(point[index]):
+                return f"in factor {index}, {cause}"
+        return None
 
-    def __init__(self, parts: Sequence[ProjectedSteps]) -> None:
-        self._parts = parts
-        for part in parts:
-            part.alone = len(parts) == 1
-
-    @property
-    def rescaled(self) -> bool:
-        return any(part.rescaled for part in self._parts)
+    def project(self, point: Point) -> Point:
+        return [part.project(each) for part, each in zip(self.parts, point, strict=True)]
 
     def face(self, frame: Frame, gradient: Vector) -> Face | None:
-        rows = zip(self._parts, frame.factors, gradient, strict=True)
-        found = [part.face(factor, slope) for part, factor, slope in rows]
-        if not any(found):
+        faces = [part.face(f, g) for part, f, g in self._each(frame, gradient)]
+        if not any(faces):
             return None
-        faces = [
-            f or Face(0 * g, lambda point: point) for f, g in zip(found, gradient, strict=True)
-        ]
         return Face(
-            frame.join([face.normal for face in faces]),
-            lambda point: [face.restore(part) for face, part in zip(faces, point, strict=True)],
+            lambda v: frame.join([f.restrict(v[i]) if f else v[i] for i, f in enumerate(faces)]),
+            lambda x: [f.restore(x[i]) if f else x[i] for i, f in enumerate(faces)],
         )
 
     def exit_time(self, curve: Curve) -> float:
-        return min(part.exit_time(_factor_curve(curve, i)) for i, part in enumerate(self._parts))
+        return min(part.exit_time(_factor_curve(curve, i)) for i, part in enumerate(self.parts))
 
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        self._frame = frame
-        for part, factor, slope in zip(self._parts, frame.factors, gradient, strict=True):
-            part.observe(factor, slope)
+    def inward(self, frame: Frame) -> Vector:
+        return frame.join([p.inward(f) for p, f in zip(self.parts, frame.factors, strict=True)])
 
-    def propose(self) -> tuple[Vector, Curve]:
-        directions, curves = zip(*(part.propose() for part in self._parts), strict=True)
-        return self._frame.join(directions), joint_curve(curves)
+    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+        for index, (part, factor, slope) in enumerate(self._each(frame, gradient)):
+            for escape in part.escapes(factor, slope):
+                parts = [escape.direction if i == index else 0 * g for i, g in enumerate(gradient)]
+                yield escape._replace(direction=frame.join(parts))
+
+    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+        return {
+            f"factor {index} {name}": constraint
+            for index, (part, factor, slope) in enumerate(self._each(frame, gradient))
+            for name, constraint in part.active(factor, slope).items()
+        }
+
+    def _each(self, frame: Frame, vector: Vector) -> Iterator[tuple[Region, Frame, Vector]]:
+        return zip(self.parts, frame.factors, vector, strict=True)
 
 
 def _factor_curve(curve: Curve, index: int) -> Curve:

@@ -1,68 +1,18 @@
 """Points whose cost and gradient are evaluated once, when first needed, and counted."""
 
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pymanopt import Problem
 
 from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.manifolds import frame_at, is_finite
 from ..geometry.matrices import EPS
-from ..inputs import in_double, read_array
+from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
-
-
-def during_run(problem: Problem) -> AbstractContextManager[None]:
-    """The context in which a problem asks to be solved, if it asks for one."""
-    return getattr(problem, "_during_run", nullcontext)()
-
-
-class Objective:
-    """One run's view of a problem."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.cost_evaluations = 0
-        self.gradient_evaluations = 0
-        self.non_finite_values = 0
-        self.largest_cost = 0.0
-        # The Euclidean gradient keeps more digits, but a Riemannian one that the user gave stands.
-        name = getattr(problem.riemannian_gradient, "__qualname__", "")
-        self._euclidean = name.startswith("Problem.riemannian_gradient.") or getattr(
-            problem, "_has_euclidean_gradient", False
-        )
-
-    def gradient(self, frame: Frame) -> Vector:
-        self.gradient_evaluations += 1
-        if self._euclidean:
-            return frame.from_euclidean(_owned(frame, self.problem.euclidean_gradient(frame.point)))
-        return frame.coordinates(_owned(frame, self.problem.riemannian_gradient(frame.point)))
-
-    def preconditioner(self, frame: Frame) -> Callable[[Vector], Vector] | None:
-        """The problem's own, if it has one, in the frame's coordinates."""
-        function = self.problem.preconditioner
-        if getattr(function, "__qualname__", "").startswith("Problem.__init__."):
-            return None
-        return lambda vector: frame.coordinates(
-            _owned(frame, function(frame.point, _owned(frame, frame.tangent(vector))))
-        )
-
-    def start(self, point: Point) -> "Iterate":
-        return Iterate(self, frame_at(self.problem.manifold, point))
-
-    def trial(self, point: Point) -> "Iterate | None":
-        """``None`` if a long step overflowed, or rounding took it off the manifold."""
-        try:
-            if not is_finite(point):
-                return None
-            return Iterate(self, frame_at(self.problem.manifold, point), is_trial=True)
-        except np.linalg.LinAlgError:
-            return None
 
 
 class Iterate:
@@ -73,15 +23,26 @@ class Iterate:
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
-        self._gradient: tuple[Vector, float] | None = None
+        self._gradient: tuple[Vector, float, Vector] | None = None
+
+    @classmethod
+    def at(cls, objective: Objective, point: Point) -> "Iterate":
+        return cls(objective, frame_at(objective.manifold, point))
+
+    @classmethod
+    def trial(cls, objective: Objective, point: Point) -> "Iterate | None":
+        """``None`` if a long step overflowed, or rounding took it off the manifold."""
+        with suppress(np.linalg.LinAlgError):
+            if is_finite(point):
+                return cls(objective, frame_at(objective.manifold, point), is_trial=True)
+        return None
 
     @property
     def cost(self) -> float:
         if self.known_cost is None:
-            self.objective.cost_evaluations += 1
             self.known_cost = math.nan
             with self._forgiving():
-                self.known_cost = _real_number(self.objective.problem.cost(self.point))
+                self.known_cost = self.objective.cost(self.point)
             self.objective.non_finite_values += not math.isfinite(self.known_cost)
         return self.known_cost
 
@@ -94,6 +55,25 @@ class Iterate:
     def gradient_norm(self) -> float:
         return self._differentiate()[1]
 
+    def hessian(self, vector: Vector) -> Vector:
+        """The Hessian along lines times a vector: the problem's, else a difference of gradients.
+
+        It is zero if the gradient is not finite on either side.
+        """
+        gradient, _, given = self._differentiate()
+        frame, product = self.frame, self.objective.hessian(self.frame, vector, gradient, given)
+        if product is not None:
+            return product
+        parts = zip(frame.factors, frame.split(vector), strict=True)
+        length = max(factor.norm(part) / (factor.unit or 1.0) for factor, part in parts)
+        if 0 < length < math.inf:
+            share = min(8 * frame.blur**0.5, 0.1) / length  # balances rounding and truncation
+            for t in share, -share:
+                end = Iterate.trial(self.objective, frame.line(vector)(t))
+                if end and end.is_sound(with_cost=False):
+                    return (frame.pull_back(end.frame, end.gradient) - gradient) * (1 / t)
+        return 0 * vector
+
     def is_sound(self, with_cost: bool = True) -> bool:
         if (with_cost or self.known_cost is not None) and not math.isfinite(self.cost):
             return False
@@ -105,18 +85,29 @@ class Iterate:
         parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
         return sum(factor.norm(part) * factor.unit for factor, part in parts)
 
+    @property
+    def size(self) -> float:
+        """A rough scale for changes of the cost."""
+        return abs(self.cost) + self.sensitivity
+
+    @property
+    def noise(self) -> float:
+        """How much the cost can change when the point is rounded."""
+        parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
+        return sum(factor.norm(part) * factor.resolution for factor, part in parts)
+
     def _forgiving(self) -> AbstractContextManager[None]:
         """A trial point can be singular to the user's code. Step back from it, as from NaN."""
         return suppress(np.linalg.LinAlgError) if self._is_trial else nullcontext()
 
-    def _differentiate(self) -> tuple[Vector, float]:
+    def _differentiate(self) -> tuple[Vector, float, Vector]:
         if self._gradient is None:
-            gradient, size = None, math.nan
+            gradient, size, given = None, math.nan, None
             with self._forgiving(), np.errstate(invalid="ignore", over="ignore"):
-                gradient = self.objective.gradient(self.frame)
+                gradient, given = self.objective.gradient(self.frame)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
             self.objective.non_finite_values += not math.isfinite(size)
-            self._gradient = gradient, size
+            self._gradient = gradient, size, given
         return self._gradient
 
 
@@ -155,7 +146,7 @@ class Move:
         if t not in self._trials:
             if len(self._trials) > 3:
                 del self._trials[next(iter(self._trials))]
-            self._trials[t] = self.origin.objective.trial(self.curve(t))
+            self._trials[t] = Iterate.trial(self.origin.objective, self.curve(t))
         return self._trials[t]
 
     def until(self, end: float) -> "Move":
@@ -177,7 +168,7 @@ class Move:
         difference = end.cost - before
         objective = origin.objective
         objective.largest_cost = max(objective.largest_cost, abs(before))
-        short = self.relative_length(t) <= 1e-4
+        short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.blur**0.5)
         if any(factor.has_units for factor in origin.frame.factors):
             # Far from the origin, a step that is short beside the point may be long for the cost.
             short = short and abs(difference) <= 1e-6 * objective.largest_cost
@@ -193,32 +184,3 @@ class Move:
         if end is None or not end.is_sound(with_cost):
             return None
         return Step(self.kind, self.origin, end, t * self.direction)
-
-
-def _real_number(cost: object) -> float:
-    array = np.asarray(cost)
-    if array.size != 1 or array.dtype.kind not in "iufc":
-        raise ValueError(f"The problem's cost must return one real number, but gave {cost!r}.")
-    number = complex(array.item())
-    # The logarithm of a negative number, say: not a cost that can be compared.
-    return number.real if abs(number.imag) <= 1e-8 * (1 + abs(number.real)) else math.nan
-
-
-def _owned(frame: Frame, value: Any) -> Vector:
-    """What a user's function returned, as new arrays in double precision: it may reuse a buffer."""
-    if frame.factors[0] is not frame:
-        return frame.join([_owned(*pair) for pair in zip(frame.factors, value, strict=True)])
-    if not isinstance(frame.point, np.ndarray):
-        parts = [np.array(part, dtype=float) for part in value]
-        return (
-            type(value)(*parts) if isinstance(value, tuple) and type(value) is not tuple else parts
-        )
-    array = in_double(read_array(value, "The problem's derivative")).copy()
-    if array.shape != frame.point.shape:
-        if array.squeeze().shape != frame.point.squeeze().shape:
-            raise ValueError(
-                f"The problem's derivative has shape {array.shape}. Return one of the point's "
-                f"shape, {frame.point.shape}."
-            )
-        array = array.reshape(frame.point.shape)
-    return array

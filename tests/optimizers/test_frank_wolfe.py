@@ -86,7 +86,8 @@ def test_a_capped_run_describes_the_point_that_it_returns(hard, options):
     assert result.iterations == 2 and result.cost == problem.cost(point)
     assert result.gradient_norm == pytest.approx(manifold.norm(point, gradient))
     assert result.gap == pytest.approx(-manifold.inner_product(point, gradient, vertex.direction))
-    assert result.gap_bound == pytest.approx(vertex.gap_bound)
+    chord = oracle.linear_vertex(manifold, point, gradient)
+    assert result.gap_bound == pytest.approx(max(vertex.gap_bound, chord.gap_bound))
 
 
 @pytest.mark.parametrize("geometry", ["geodesic", "euclidean"])

@@ -12,6 +12,7 @@ from ...geometry.matrices import (
     congruence,
     diagonal,
     diagonal_matrix,
+    eigh,
     invert_lower,
     is_positive_definite,
     outer,
@@ -19,25 +20,36 @@ from ...geometry.matrices import (
 
 
 class Interval:
-    """Bounds of one shape, with U - L = RR*, so that the set is L + RYR* for 0 ⪯ Y ⪯ I."""
+    """Bounds of one shape, with U - L = RR*, so that the set is L + RYR* for 0 ⪯ Y ⪯ I.
 
-    def __init__(self, lower: Array, upper: Array) -> None:
+    ``None`` is an open side. Only a closed interval, or one open below, has an R.
+    """
+
+    def __init__(self, lower: Array | None, upper: Array | None) -> None:
         self.lower = lower
         self.upper = upper
 
     @cached_property
     def lower_factor(self) -> Array:
+        assert self.lower is not None
         return np.linalg.cholesky(self.lower)
 
     @cached_property
     def upper_inverse(self) -> Array:
         """The inverse of the upper bound's Cholesky factor."""
+        assert self.upper is not None
         return invert_lower(np.linalg.cholesky(self.upper))
+
+    @property
+    def floor(self) -> Array | float:
+        """L, which is zero for an open side."""
+        return 0.0 if self.lower is None else self.lower
 
     @cached_property
     def _width(self) -> tuple[Array, Array, Array]:
+        assert self.upper is not None
         scale = np.sqrt(diagonal(self.upper))
-        values, vectors = np.linalg.eigh((self.upper - self.lower) / outer(scale))
+        values, vectors = eigh((self.upper - self.floor) / outer(scale))
         # A width that is only rounding must count as none: its square root is not negligible.
         wide = values > 4 * EPS * (1 + values[..., -1:]) * values.shape[-1] ** 0.5
         roots = np.sqrt(np.where(wide, values, 1))[..., None, :]
@@ -52,17 +64,29 @@ class Interval:
     @property
     def wide(self) -> Array:
         """Which eigenvalues, in ascending order, of a matrix congruent to U - L are not zero."""
-        return self._width[2]
+        return np.array([True]) if self.upper is None else self._width[2]
 
     def violation(self, point: Array) -> str | None:
         return bound_violation(point, self.lower, self.upper)
 
     def clip(self, point: Array) -> Array:
-        """The point itself if it is feasible, else the one with Y clipped to [0, 1]."""
-        if precedes(self.lower, point) and precedes(point, self.upper):
+        """The point itself if it is within the bounds, else the one with Y clipped to [0, 1]."""
+        above = self.lower is None or precedes(self.lower, point)
+        if above and (self.upper is None or precedes(point, self.upper)):
             return point
-        position = congruence(self._width[1], point - self.lower)
-        return self.lower + congruence(self.root, clip_eigenvalues(position, 0, 1))
+        if self.upper is None:
+            position = congruence(invert_lower(self.lower_factor), point - self.floor)
+            return self.floor + congruence(self.lower_factor, clip_eigenvalues(position, 0))
+        position = congruence(self._width[1], point - self.floor)
+        return self.floor + congruence(self.root, clip_eigenvalues(position, 0, 1))
+
+    def closed(self, lower: Array, upper: Array) -> "Interval":
+        """The interval with these in place of its open sides."""
+        if self.lower is not None and self.upper is not None:
+            return self
+        return Interval(
+            lower if self.lower is None else self.lower, upper if self.upper is None else self.upper
+        )
 
 
 def precedes(a: Array, b: Array) -> bool:
@@ -79,6 +103,8 @@ def excess(a: Array, b: Array) -> str:
 
 
 def bound_violation(point: Array, lower: Array | None, upper: Array | None) -> str | None:
+    if lower is None and not is_positive_definite(point):
+        return "it is not positive definite"
     if lower is not None and not precedes(lower, point):
         if not is_positive_definite(point):
             return "it is not positive definite, so it is below the lower bound"

@@ -1,66 +1,91 @@
-"""The public oracle for an interval."""
+"""The public oracle for an interval, and its region."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
-from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array, compose, hermitian
-from ...geometry.positive import PositiveFrame, geometric_mean
-from ...inputs import fit_bound, read_bound, read_choice, read_number
-from ..protocol import Answer, FrameOracle
-from .bounds import Interval, check_order
-from .steps import IntervalSteps
+from ...geometry.positive import PositiveFrame
+from ...inputs import read_choice, read_number
+from ..barrier import Barrier
+from ..door import ProjectingOracle
+from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Escape, Face, Region
+from .barrier import IntervalBarrier, toward_middle
+from .bounds import Interval
+from .chords import chord_bound, far_above, near_bound
+from .contact import Contact, matrix_escapes, unpressed
+from .sides import Sides, identity_on
+from .starts import Starts
 from .vertices import WhitenedInterval, best_on_chord
 
 
-class IntervalOracle(FrameOracle):
+class IntervalOracle(ProjectingOracle):
     """The positive definite matrices X with ``lower ⪯ X ⪯ upper``.
 
-    Serves ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``, with ``k`` copies
-    too. The interval may be flat: ``upper - lower`` need only be positive semidefinite. Every
-    vertex carries a rigorous bound on the gap.
+    That is, ``X - lower`` and ``upper - X`` are positive semidefinite. Serves
+    ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``, with ``k`` copies too.
+    ``upper - lower`` may be singular. Every vertex carries a rigorous bound on the gap.
+    ``project`` works in the metric of ``upper - lower``: between numbers, it clips eigenvalues.
 
     Args:
         lower: A positive definite (n, n) matrix, a (k, n, n) stack with one for each copy, or a
-            number, which stands for that multiple of the identity.
-        upper: Likewise.
+            number, which stands for that multiple of the identity. ``None`` or 0 is no limit.
+        upper: Likewise. ``None`` or infinity is no limit.
         method: ``"linearized"`` gives a vertex that always descends. ``"sign"`` is Theorem 4.1
             of Weber and Sra, for reproducing their paper; it can point uphill.
-        accuracy: If given, refine the linearized vertex until its gap is within this share of the
-            bound, or no chord from it promises to raise the gap by this share.
+        accuracy: If given, improve the linearized vertex until its gap is within this share of
+            the best possible, or grows by less than this share in a round.
     """
 
     def __init__(
         self,
-        lower: ArrayLike,
-        upper: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         *,
         method: str = "linearized",
         accuracy: float | None = None,
     ) -> None:
-        self._lower = read_bound(lower, "lower")
-        self._upper = read_bound(upper, "upper")
-        check_order(self._lower, self._upper)
+        self._sides = Sides(lower, upper)
         self._method = read_choice(method, "method", ("linearized", "sign"))
         self._accuracy = None if accuracy is None else read_number(accuracy, "accuracy")
         if accuracy is not None and method == "sign":
             raise ValueError("accuracy refines the linearized vertex. Drop it or method='sign'.")
-        self._fitted: dict[object, Interval] = {}
 
     def __repr__(self) -> str:
-        lower, upper = (
-            f"<{bound.shape} array>" if bound.ndim else f"{bound:g}"
-            for bound in (self._lower, self._upper)
-        )
-        return f"IntervalOracle({lower}, {upper}, method={self._method!r})"
+        return f"IntervalOracle({self._sides}, method={self._method!r})"
 
-    def _answer(self, frame: Frame, gradient: Array) -> Answer:
-        interval = self._on(frame.manifold)
+    def _region(self, manifold: Manifold) -> Region:
+        interval = self._sides.on(manifold, "IntervalOracle")
+        return IntervalRegion(manifold, interval, self._method, self._accuracy)
+
+
+class IntervalRegion(Region):
+    geometries = GEODESIC, EUCLIDEAN
+
+    def __init__(
+        self, manifold: Manifold, interval: Interval, method: str, accuracy: float | None
+    ) -> None:
+        super().__init__(manifold)
+        self.form = self._interval = interval
+        self.is_open = interval.lower is None or interval.upper is None
+        self._method, self._accuracy = method, accuracy
+        self._starts: Starts | None = None
+        self._contact: tuple[Frame, Contact] | None = None
+
+    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
         assert isinstance(frame, PositiveFrame)
+        if geometry == EUCLIDEAN:
+            interval = self._interval.closed(frame.point / FAR, far_above(frame.point))
+            end = WhitenedInterval(interval, frame).linear_point(gradient)
+            answer = Answer.of(frame, gradient, end, frame.difference(end), None)
+            return answer._replace(gap_bound=self.ask_bound(frame, gradient, EUCLIDEAN))
+        interval = self._closed(frame)
         whitened = WhitenedInterval(interval, frame)
-        bound = whitened.gap_bound(gradient)
+        bound = self.ask_bound(frame, gradient, GEODESIC)
+        assert bound is not None
         if self._method == "sign":
             vertex = whitened.sign_vertex(gradient)
         else:
@@ -71,43 +96,51 @@ class IntervalOracle(FrameOracle):
         end = interval.clip(hermitian(compose(values, frame.factor @ vectors)))
         return Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
 
-    def _linear_answer(self, frame: Frame, gradient: Array) -> Answer:
-        interval = self._on(frame.manifold)
+    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
         assert isinstance(frame, PositiveFrame)
-        end = WhitenedInterval(interval, frame).linear_point(gradient)
-        answer = Answer.of(frame, gradient, end, frame.difference(end), None)
-        return answer._replace(gap_bound=max(answer.gap, 0.0))
+        if sense == GEODESIC:
+            return WhitenedInterval(self._closed(frame), frame).gap_bound(gradient)
+        return (near_bound if sense == NEAR else chord_bound)(self._interval, frame, gradient)
 
-    def initial_point(self, manifold: Manifold) -> Array:
-        """Return the geometric mean of the bounds."""
-        interval = self._on(manifold)
-        if not interval.wide.any():
-            return interval.lower.copy()
-        return interval.clip(geometric_mean(interval.lower, interval.upper))
+    def levels(self) -> tuple[float, float] | None:
+        return self._family().levels
 
-    def violation(self, manifold: Manifold, point: Array) -> str | None:
-        """Return ``None`` for a feasible point; else say which bound it breaks, and how far."""
-        return self._on(manifold).violation(point)
+    def start(self, level: float | None = None, generic: bool = False) -> Array:
+        return self._family().at(level, generic)
 
-    def project(self, manifold: Manifold, point: Array) -> Array:
-        """Return the nearest feasible point in the metric of ``upper - lower``.
+    def violation(self, point: Array) -> str | None:
+        return self._interval.violation(point)
 
-        Between numbers, this clips the eigenvalues.
-        """
-        return self._on(manifold).clip(point)
+    def project(self, point: Array) -> Array:
+        return self._interval.clip(point)
 
-    def _projected_steps(self, frame: Frame) -> IntervalSteps:
-        return IntervalSteps(self._on(frame.manifold))
+    def face(self, frame: Frame, gradient: Array) -> Face:
+        return Face(unpressed(self._touch(frame, gradient).pressure), self.project)
 
-    def _on(self, manifold: Manifold) -> Interval:
-        if not is_a(manifold, *POSITIVE):
-            raise ValueError(
-                "IntervalOracle needs a SymmetricPositiveDefinite or HermitianPositiveDefinite "
-                f"manifold, but the manifold is: {manifold}. Choose an oracle for that one."
-            )
-        key = type(manifold), point_shape(manifold)
-        if key not in self._fitted:
-            self._fitted[key] = Interval(
-                fit_bound(self._lower, manifold, "lower"), fit_bound(self._upper, manifold, "upper")
-            )
-        return self._fitted[key]
+    def inward(self, frame: Frame) -> Array:
+        assert isinstance(frame, PositiveFrame)
+        return toward_middle(self._interval, frame)
+
+    def barrier(self, frame: Frame) -> Barrier:
+        assert isinstance(frame, PositiveFrame)
+        return IntervalBarrier(self._interval, frame)
+
+    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+        assert isinstance(frame, PositiveFrame)
+        return matrix_escapes(frame, self._interval.lower is None, self._interval.upper is None)
+
+    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+        return self._touch(frame, gradient).active()
+
+    def _closed(self, frame: Frame) -> Interval:
+        return self._interval.closed(frame.point / FAR, frame.point * FAR)
+
+    def _family(self) -> Starts:
+        self._starts = self._starts or Starts(self._interval, identity_on(self.manifold))
+        return self._starts
+
+    def _touch(self, frame: Frame, gradient: Array) -> Contact:
+        assert isinstance(frame, PositiveFrame)
+        if self._contact is None or self._contact[0] is not frame:
+            self._contact = frame, Contact(self._interval, frame, gradient)
+        return self._contact[1]

@@ -9,7 +9,9 @@ from ...geometry.matrices import (
     clip_eigenvalues,
     compose,
     congruence,
+    diagonal,
     diagonal_matrix,
+    eigh,
     gram,
     gram_eigh,
     inner,
@@ -24,9 +26,11 @@ _REACH = 100.0
 #: Thinner directions are stretched to this width, or the projection would not converge.
 _THIN = 1e-3
 _MAX_ROUNDS = 500
+#: Steps keep the least eigenvalue of the correlations above this times n, clear of rounding.
+_CLEARANCE = 16 * EPS
 
 
-class Box:
+class Neighbourhood:
     """Coordinates in which a metric is Frobenius's and the set is 0 ⪯ W ⪯ diag(widths).
 
     Flat directions get coordinates that move nothing.
@@ -46,17 +50,10 @@ class Box:
     ) -> None:
         into, out_of = scales[..., None] * axes, adjoint(axes / scales[..., None])
         largest, least = scales[..., :1] ** 2, scales[..., -1:] ** 2
-        # Only the room that is left gets clipped, so a bound that is active stays just as it is.
-        values, vectors = np.linalg.eigh(gram(frame.inverse @ interval.lower_factor))
-        below = compose(1 - np.maximum(values, 1 / _REACH), into @ vectors)
-        values, vectors = gram_eigh(adjoint(interval.upper_inverse @ frame.factor))
-        room = np.maximum(1 / np.maximum(values, least / largest / _REACH) - 1, 0)
-        above = compose(room, into @ vectors)
-        if room.max() > _REACH:
-            room, vectors = gram_eigh(into @ vectors * np.sqrt(room)[..., None, :])
-            above = compose(np.minimum(room, _REACH * largest), vectors)
+        below = _room_below(interval, frame, into)
+        above = _room_above(interval, frame, into, least, largest)
 
-        widths, vectors = np.linalg.eigh(below + above)
+        widths, vectors = eigh(below + above)
         wide = interval.wide & (widths > 64 * EPS * largest)
         widths = np.where(wide, widths, np.maximum(widths[..., -1:], EPS * largest))
         self.widths = np.maximum(widths, _THIN * np.minimum(widths[..., -1:], largest))
@@ -87,3 +84,28 @@ class Box:
             age = age + 1 if inner(ascent, momentum) > 0 else 0
             ahead = multiplier + age / (age + 3) * momentum
         return scale * clip_eigenvalues(point / scale, 0, 1), multiplier
+
+
+def _room_below(interval: Interval, frame: PositiveFrame, into: Array) -> Array:
+    """Only the room that is left gets clipped, so a bound that is active stays just as it is."""
+    floor = np.zeros_like(frame.point)
+    if interval.lower is not None:
+        floor = gram(frame.inverse @ interval.lower_factor)
+    clearance = _CLEARANCE * floor.shape[-1]
+    if clearance * frame.resolution / EPS > 1e-2:
+        floor = floor + clearance * compose(diagonal(frame.point), frame.inverse)
+    values, vectors = eigh(floor)
+    return compose(1 - np.clip(values, 1 / _REACH, 1), into @ vectors)
+
+
+def _room_above(
+    interval: Interval, frame: PositiveFrame, into: Array, least: Array, largest: Array
+) -> Array:
+    if interval.upper is None:
+        return diagonal_matrix(_REACH * largest * np.ones(into.shape[:-1]))
+    values, vectors = gram_eigh(adjoint(interval.upper_inverse @ frame.factor))
+    room = np.maximum(1 / np.maximum(values, least / largest / _REACH) - 1, 0)
+    if room.max() <= _REACH:
+        return compose(room, into @ vectors)
+    room, vectors = gram_eigh(into @ vectors * np.sqrt(room)[..., None, :])
+    return compose(np.minimum(room, _REACH * largest), vectors)

@@ -12,6 +12,7 @@ from ...geometry.matrices import (
     compose,
     congruence,
     diagonal,
+    eigh,
     gram_eigh,
     gram_log,
     hermitian,
@@ -34,13 +35,15 @@ class WhitenedInterval:
     def __init__(self, interval: Interval, frame: PositiveFrame) -> None:
         self._interval = interval
         self._frame = frame
+        assert interval.lower is not None
+        self._lower = interval.lower
         self._lower_factor = frame.inverse @ interval.lower_factor
         self._root = frame.inverse @ interval.root
 
     def linear_point(self, gradient: Array) -> Array:
         """The minimiser of the cost's linear model, as a point."""
         rise = self._frame.factor @ self._rise(gradient)
-        return self._interval.clip(self._interval.lower + hermitian(rise @ adjoint(rise)))
+        return self._interval.clip(self._lower + hermitian(rise @ adjoint(rise)))
 
     def _rise(self, gradient: Array) -> Array:
         """The C for which L′ + CC* minimises tr(SW)."""
@@ -63,7 +66,7 @@ class WhitenedInterval:
         low = gram_log(self._lower_factor)
         # By way of the inverse, the eigenvalues near 1 stay exact however loose the bound is.
         high = -gram_log(adjoint(self._interval.upper_inverse @ self._frame.factor))
-        widths, vectors = np.linalg.eigh(high - low)
+        widths, vectors = eigh(high - low)
         root = vectors * np.sqrt(np.maximum(widths, 0) * self._interval.wide)[..., None, :]
         gains = np.minimum(np.linalg.eigvalsh(congruence(adjoint(root), gradient)), 0)
         return max(0.0, -inner(gradient, low) - float(gains.sum()))
@@ -112,7 +115,7 @@ def best_on_chord(gradient: Array, vertex: Spectrum) -> Spectrum:
 
 def _negative_basis(a: Array) -> Array:
     """Eigenvectors, with zeros in place of those whose eigenvalue is not negative."""
-    values, vectors = np.linalg.eigh(a)
+    values, vectors = eigh(a)
     return vectors * (values < 0)[..., None, :]
 
 

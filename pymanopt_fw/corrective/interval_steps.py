@@ -4,14 +4,15 @@ from collections import deque
 
 import numpy as np
 
-from ...corrective.metric import FittedMetric
-from ...geometry.frame import Curve, Frame, Vector
-from ...geometry.matrices import Array, adjoint, congruence, inner, norm
-from ...geometry.positive import PositiveFrame
-from ..projected import ProjectedSteps, ending_at
-from .bounds import Interval
-from .projection import Box
-from .vertices import WhitenedInterval
+from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.matrices import Array, adjoint, congruence, inner, norm
+from ..geometry.positive import PositiveFrame
+from ..oracles.interval.bounds import Interval
+from ..oracles.interval.projection import Neighbourhood
+from ..oracles.interval.vertices import WhitenedInterval
+from ..oracles.region import ending_at
+from .metric import FittedMetric
+from .projected import ProjectedSteps
 
 #: At first, a projection ends once its error is about this share of the step.
 _INEXACTNESS = 0.2
@@ -21,9 +22,14 @@ _MEMORY = 15
 
 
 class IntervalSteps(ProjectedSteps):
-    """Barzilai-Borwein steps in a fitted metric."""
+    """Barzilai-Borwein steps in a fitted metric.
 
-    def __init__(self, interval: Interval) -> None:
+    Args:
+        alone: False in a product, where other factors' moves change the gradient too.
+    """
+
+    def __init__(self, interval: Interval, alone: bool) -> None:
+        self._alone = alone
         self._interval = interval
         self._metric = FittedMetric()
         self._inexactness = _INEXACTNESS
@@ -37,10 +43,6 @@ class IntervalSteps(ProjectedSteps):
         # Recent points, their gradients, and those gradients plus the set's push.
         self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
 
-    @property
-    def rescaled(self) -> bool:
-        return self._metric.power > 0
-
     def observe(self, frame: Frame, gradient: Vector) -> None:
         assert isinstance(frame, PositiveFrame)
         self._metric.move_to(frame)
@@ -49,6 +51,7 @@ class IntervalSteps(ProjectedSteps):
             change = gradient - congruence(adjoint(origin.inverse @ frame.factor), previous)
             step = -frame.difference(origin.point)
             self._metric.fit(step, change)
+            self.rescaled = self._metric.power > 0
             self._linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
         if self._proposed is not None:
             end, uphill, push = self._proposed
@@ -65,11 +68,13 @@ class IntervalSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
-        if self._linear:  # the step would be endless, and its projection the linear vertex
+        closed = self._interval.lower is not None and self._interval.upper is not None
+        if self._linear and closed:  # the step would be endless, and its projection the vertex
+            self.touched = True
             point = WhitenedInterval(self._interval, frame).linear_point(gradient)
             direction = frame.difference(point)
             return direction, ending_at(point, frame.chord(direction))
-        box = Box(self._interval, frame, self._metric.axes, self._metric.scales)
+        box = Neighbourhood(self._interval, frame, self._metric.axes, self._metric.scales)
         slope, size = congruence(adjoint(box.outward), gradient), norm(box.widths)
         length = self._metric.length.at(
             norm(slope), min(box.widths.size**0.5, size) / 2, 1e4 * size
@@ -81,7 +86,7 @@ class IntervalSteps(ProjectedSteps):
         self._count += 1
         targets = [box.position - length * slope]
         inexactness = self._inexactness
-        if self.alone and self._count > _PATIENCE and len(self._history) > 1:
+        if self._alone and self._count > _PATIENCE and len(self._history) > 1:
             point, mixed = self._extrapolate(outward)
             shift = congruence(inward, point - frame.point)
             targets.insert(0, box.position + shift - length * congruence(adjoint(outward), mixed))
@@ -98,6 +103,7 @@ class IntervalSteps(ProjectedSteps):
         direction = congruence(box.outward, end - box.position)
         chord = frame.chord(direction)
         point = self._interval.clip(chord(1.0))
+        self.touched = norm(target - end) > 1e-3 * norm(target - box.position)
         push = congruence(adjoint(inward), (target - end) / length)
         self._proposed = point, inner(gradient, direction) >= 0, push
         return direction, ending_at(point, chord)

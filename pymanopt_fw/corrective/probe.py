@@ -1,0 +1,125 @@
+"""A last look before a run converges: is the point a saddle, or high on a flat valley's side?
+
+The gap sees only slopes, at the scale of the stiffest direction. So a few Lanczos steps find the
+Hessian's extremes among the directions that no constraint holds, and the cost itself judges them.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..geometry.frame import Curve, Vector, fixed_rng
+from ..geometry.matrices import Array
+from ..oracles.region import Region
+from ..problems.iterates import Iterate, Move, Step
+
+_MOST_PRODUCTS = 10
+#: The search ends early once negative curvature would have had to hide in this share of the start.
+_HIDDEN = 0.1
+#: Curvatures below this share of the largest are rounding.
+_FLAT = 1e-14
+#: A Newton step that moves the point by less shows nothing wrong with it.
+_SHORT = 1e-5
+
+
+def probe(region: Region, iterate: Iterate) -> Step | None:
+    """A step that lowers the cost by more than rounding could, if one is found."""
+    frame = iterate.frame
+    face = region.face(frame, iterate.gradient)
+    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise
+    for kind, direction, slope, bend in _suspects(iterate, face.restrict if face else lambda v: v):
+        move = Move(kind, iterate, direction, _kept(region, frame.line(direction)))
+        for t in 1.0, 0.3, 0.1, 0.01:
+            promise = t * slope + t * t * bend / 2
+            if promise < -noise and move.change(t) < min(promise / 4, -noise):
+                step = move.step(t)
+                if step and not region.violation(step.end.point):
+                    return step
+    return None
+
+
+def _suspects(
+    iterate: Iterate, restrict: Callable[[Vector], Vector]
+) -> Iterator[tuple[str, Vector, float, float]]:
+    """Directions, with the cost's first and second derivative along each."""
+    frame, gradient = iterate.frame, restrict(iterate.gradient)
+    start = restrict(frame.random_vector(fixed_rng("probe")))
+    scales = _factor_scales(iterate, start)
+
+    def scaled(vector: Vector) -> Vector:
+        return frame.join([s * part for s, part in zip(scales, frame.split(vector), strict=True)])
+
+    downhill = scaled(gradient)
+    if size := frame.norm(downhill):
+        start = start + downhill * (frame.norm(start) / size)
+    basis, matrix = _lanczos(iterate, lambda v: scaled(restrict(iterate.hessian(scaled(v)))), start)
+    if not basis:
+        return
+    values, vectors = np.linalg.eigh(matrix)
+    slopes = vectors.T @ [frame.inner(downhill, vector) for vector in basis]
+
+    def mixture(shares: Array) -> Vector:
+        terms = [share * v for share, v in zip((vectors @ shares).tolist(), basis, strict=True)]
+        return scaled(sum(terms[1:], terms[0]))
+
+    flat = _FLAT * np.abs(values).max()
+    if values[0] < -flat:
+        direction = mixture(np.eye(len(values))[0])
+        length = 2 * max(
+            f.norm(v) / f.stride for f, v in zip(frame.factors, frame.split(direction), strict=True)
+        )
+        for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
+            yield (
+                "newton",
+                direction * (sign / length),
+                sign * slopes[0] / length,
+                values[0] / length**2,
+            )
+    shares = np.where(values > flat, -slopes / np.maximum(values, flat or 1.0), 0)
+    direction = mixture(shares)
+    if (length := frame.relative_length(direction)) > _SHORT:
+        shares, direction = shares / max(length, 1), direction * (1 / max(length, 1))
+        yield "newton", direction, slopes @ shares, values @ shares**2
+
+
+def _factor_scales(iterate: Iterate, vector: Vector) -> list[float]:
+    """Scales that give the factors of a product like curvatures, whatever their units."""
+    frame, parts = iterate.frame, iterate.frame.split(vector)
+    if len(parts) == 1:
+        return [1.0]
+    scales = []
+    for i, factor in enumerate(frame.factors):
+        alone = frame.join([float(i == j) * part for j, part in enumerate(parts)])
+        size = factor.norm(parts[i]) and factor.norm(frame.split(iterate.hessian(alone))[i])
+        scales.append(size and (factor.norm(parts[i]) / size) ** 0.5)
+    return scales
+
+
+def _lanczos(
+    iterate: Iterate, operator: Callable[[Vector], Vector], vector: Vector
+) -> tuple[list[Vector], Array]:
+    """An orthonormal basis of a Krylov space, and the operator's matrix in it."""
+    frame = iterate.frame
+    basis: list[Vector] = []
+    matrix, length = np.zeros((_MOST_PRODUCTS, _MOST_PRODUCTS)), frame.norm(vector)
+    while length > 1e-15 * np.abs(matrix).max() and len(basis) < _MOST_PRODUCTS:
+        basis.append(vector * (1 / length))
+        vector, count = operator(basis[-1]), len(basis)
+        for _ in range(2):
+            for i, each in enumerate(basis):
+                share = frame.inner(each, vector)
+                vector = vector - share * each
+                matrix[count - 1, i] += share
+        length, values = frame.norm(vector), np.linalg.eigvalsh(matrix[:count, :count])
+        # This bounds the start's component along any direction whose curvature is not positive.
+        unit = np.abs(values).max() or 1.0
+        weight = np.prod(np.append(np.diagonal(matrix, -1)[: count - 1], length) / unit)
+        if values[0] > 0 and weight * frame.manifold.dim**0.5 < _HIDDEN * np.prod(values / unit):
+            break
+        if count >= frame.manifold.dim:
+            break
+    return basis, matrix[: len(basis), : len(basis)]
+
+
+def _kept(region: Region, curve: Curve) -> Curve:
+    return lambda t: region.project(curve(t))

@@ -1,0 +1,60 @@
+"""Hyperbolic space as the unit ball, by Möbius addition (Ungar)."""
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
+from .matrices import EPS, Array
+
+
+class PoincareFrame(ArrayFrame):
+    """Pymanopt's logarithm is NaN between equal points, and its distance loses short ones."""
+
+    def __init__(self, manifold: Manifold, point: Point) -> None:
+        super().__init__(manifold, point)
+        room = 1 - _dot(point, point)
+        if not (room > 0).all():
+            raise np.linalg.LinAlgError("The point is outside the unit ball.")
+        self._stretch = 2 / room
+
+    @property
+    def resolution(self) -> float:
+        return EPS * float(self._stretch.max())
+
+    def coordinates(self, tangent_vector: Vector) -> Vector:
+        return tangent_vector * self._stretch
+
+    def tangent(self, vector: Vector) -> Vector:
+        return vector / self._stretch
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return gradient / self._stretch
+
+    def geodesic(self, direction: Vector) -> Curve:
+        lengths = _lengths(direction)
+        return lambda t: _add(self.point, direction * (np.tanh(t * lengths / 2) / lengths))
+
+    def log(self, point: Point) -> Vector:
+        end, step = PoincareFrame(self.manifold, point), point - self.point
+        way = 2 * step - self._stretch * _dot(step, step) * self.point
+        distances = 2 * np.arcsinh(_lengths(step) * np.sqrt(self._stretch * end._stretch) / 2)
+        return way * (distances / _lengths(way))
+
+    def difference(self, point: Point) -> Vector:
+        return self.log(point)
+
+    def random_vector(self, rng: np.random.Generator) -> Vector:
+        return gaussian_like(self.point, rng)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=-1, keepdims=True)
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.maximum(np.sqrt(_dot(vectors, vectors)), 1e-150)
+
+
+def _add(x: Array, y: Array) -> Array:
+    xx, xy, yy = _dot(x, x), _dot(x, y), _dot(y, y)
+    return x + (1 - xx) * (y + yy * x) / (1 + 2 * xy + xx * yy)

@@ -1,0 +1,131 @@
+"""How much a cost varies when the point's leading digit changes.
+
+That is ``slope * unit + curvature * unit²`` for each factor of the manifold. Unlike the cost, it
+ignores added constants; unlike the first gap, it does not depend on the start.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ..geometry.frame import Frame, Vector
+from ..problems.iterates import Iterate, Step
+from .certificate import Certifier
+
+#: How far a measurement of curvature goes, in units.
+_PROBE = 1e-4
+#: A flat factor's unit is at least this share of its other lengths, for an answer at the origin.
+_FLOOR = 0.01
+
+
+class Part(NamedTuple):
+    """One factor's share of the gap, and the scale to judge it by."""
+
+    gap: float
+    scale: float
+
+
+class Scale:
+    """One run's estimates.
+
+    Args:
+        free: For each factor, whether it is unconstrained.
+    """
+
+    def __init__(self, certify: Certifier, free: Sequence[bool]) -> None:
+        self._certify, self._free = certify, free
+        self._curvatures = [0.0] * len(free)
+        # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
+        self._extents = [0.0] * len(free)
+        self._largest = [0.0] * len(free)
+        self._probed: Iterate | None = None
+        self.total = 0.0
+
+    def observe(self, step: Step) -> None:
+        frame = step.end.frame
+        parts = zip(frame.factors, *map(frame.split, step.secant), strict=True)
+        for i, (factor, s, y) in enumerate(parts):
+            self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
+            if length := factor.norm(s):
+                self._curvatures[i] = factor.norm(y) / length
+
+    def share(self, frame: Frame, move: Vector) -> float:
+        """The share of the point that a move changes, beyond rounding.
+
+        Free factors are left out: their gradients are linear in their errors.
+        """
+        shares = [
+            max(f.norm(v) - 4 * f.resolution, 0.0) / (self._unit(f, i, False) or 1.0)
+            for i, (f, v) in enumerate(zip(frame.factors, frame.split(move), strict=True))
+        ]
+        return max([s for s, free in zip(shares, self._free, strict=True) if not free] or shares)
+
+    def allows(self, test: Callable[[list[Part]], bool], iterate: Iterate, lenient: bool) -> bool:
+        """Whether a test passes, at the least cost in gradients.
+
+        Past steps can overstate the curvature, so they say only when to measure it.
+        """
+        if test(self._parts(iterate, [0.0] * len(self._free), lenient)):
+            return True
+        if not (lenient or test(self._parts(iterate, self._curvatures, lenient))):
+            return False
+        if self._probed is not iterate:
+            self._probed, self._curvatures = iterate, self._measure(iterate)
+        return test(self._parts(iterate, self._curvatures, lenient))
+
+    def _unit(self, factor: Frame, i: int, lenient: bool) -> float:
+        """In a flat space, the point's size; but at most the set's, if that is far from zero."""
+        if not factor.has_units:
+            return factor.unit
+        size, extent = max(factor.unit, _FLOOR * self._largest[i]), self._extents[i]
+        return max(size, min(extent, 1.0)) if lenient else min(size, extent or size)
+
+    def _parts(self, iterate: Iterate, curvatures: Sequence[float], lenient: bool) -> list[Part]:
+        frame, parts = iterate.frame, {}
+        vectors = map(frame.split, (iterate.gradient, self._certify.vertex(iterate).direction))
+        rows = list(enumerate(zip(frame.factors, *vectors, curvatures, strict=True)))
+        for i, (factor, gradient, direction, curvature) in rows:
+            if not (self._free[i] and factor.has_units):
+                if factor.has_units:
+                    self._extents[i] = max(self._extents[i], factor.norm(direction))
+                unit = self._unit(factor, i, lenient)
+                slope = factor.norm(gradient) + curvature * unit
+                # The gap grows with the way to the vertex, which in a flat set can be many units.
+                gap = abs(factor.inner(gradient, direction))
+                parts[i] = Part(gap, slope * max(unit, self._extents[i]))
+        shared = min((part.scale for part in parts.values()), default=0.0)
+        for i, (factor, gradient, _, curvature) in rows:
+            if i not in parts:
+                # A free vector's size may say nothing of its scale. So its unit is kept near the
+                # distance over which it changes the cost as much as the other factors do.
+                unit, reach = (
+                    self._unit(factor, i, lenient),
+                    curvature and (shared / curvature) ** 0.5,
+                )
+                unit = (
+                    max(unit, reach or 1.0)
+                    if lenient
+                    else min(max(unit, _FLOOR * reach), reach or unit)
+                )
+                unit = unit or 1.0
+                parts[i] = Part(factor.norm(gradient) * unit, curvature * unit**2)
+        self.total = sum(part.scale for part in parts.values())
+        return list(parts.values())
+
+    def _measure(self, iterate: Iterate) -> list[float]:
+        """Each factor's curvature along the oracle's direction, for a gradient each."""
+        frame, curvatures = iterate.frame, []
+        directions = frame.split(self._certify.vertex(iterate).direction)
+        for i, (factor, slope) in enumerate(
+            zip(frame.factors, frame.split(iterate.gradient), strict=True)
+        ):
+            reach = factor.norm(directions[i])
+            distance = min(_PROBE * self._unit(factor, i, False), reach)
+            if self._free[i] and factor.has_units and factor.norm(slope):  # it may be all but zero
+                distance = max(distance, 1e-12 * iterate.sensitivity / factor.norm(slope))
+            share = reach and distance / reach
+            vector = frame.join([(share if j == i else 0.0) * d for j, d in enumerate(directions)])
+            step = share and self._certify.along(iterate, vector).step(1, with_cost=False)
+            curvatures.append(
+                max(step.end.frame.inner(*step.secant), 0.0) / distance / distance if step else 0.0
+            )
+        return curvatures

@@ -1,0 +1,54 @@
+"""No constraint: a whole manifold."""
+
+import math
+from collections.abc import Iterator
+
+from ..geometry.frame import Frame, Point, Vector, fixed_rng
+from ..geometry.manifolds import FLAT, frame_at, is_a, some_point
+from ..geometry.positive import PositiveFrame
+from .barrier import Barrier, no_barrier
+from .interval.barrier import IntervalBarrier
+from .interval.bounds import Interval
+from .interval.contact import matrix_escapes
+from .region import EUCLIDEAN, GEODESIC, Answer, Escape, Region
+
+#: The size of a free vector's entries at the start: enough to tell a mixture's components apart.
+_SPREAD = 0.1
+#: A free vector that is no longer than this is not suspected of running away.
+_FAR_OUT = 1e12
+
+
+class FreeRegion(Region):
+    geometries = GEODESIC, EUCLIDEAN
+    is_whole = is_free = is_open = is_smooth = True
+
+    def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer:
+        """Go down the gradient by half a unit: short enough that a chord stays positive."""
+        size = frame.norm(gradient)
+        direction = gradient * (-(frame.unit or 1.0) / 2 / size if size else 0.0)
+        curve = frame.chord(direction) if geometry == EUCLIDEAN else frame.retraction(direction)
+        return Answer.of(frame, gradient, curve(1.0), direction, None)
+
+    def bound(self, frame: Frame, gradient: Vector, sense: str) -> None:
+        return None
+
+    def start(self, level: float | None = None, generic: bool = False) -> Point:
+        point = some_point(self.manifold)
+        if not self.levels():
+            return point
+        vector = frame_at(self.manifold, point).random_vector(fixed_rng("free"))
+        return vector * (_SPREAD if level is None else math.exp(level))
+
+    def levels(self) -> tuple[float, float] | None:
+        return (-100.0, math.log(_SPREAD)) if is_a(self.manifold, *FLAT) else None
+
+    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+        if isinstance(frame, PositiveFrame):
+            yield from matrix_escapes(frame, down=True, up=True)
+        elif frame.has_units and frame.unit > _FAR_OUT:
+            yield Escape(True, frame.point)
+
+    def barrier(self, frame: Frame) -> Barrier | None:
+        if isinstance(frame, PositiveFrame):
+            return IntervalBarrier(Interval(None, None), frame)
+        return no_barrier(frame)

@@ -1,0 +1,73 @@
+"""Points in general position within an interval, at any scale that it allows."""
+
+import math
+
+import numpy as np
+
+from ...geometry.frame import fixed_rng, gaussian_like
+from ...geometry.matrices import (
+    Array,
+    compose,
+    congruence,
+    diagonal_matrix,
+    gram_eigh,
+    invert_lower,
+    outer,
+)
+from .bounds import Interval
+
+#: Beyond an open side, starts are sought over this many powers of e: 1e36.
+OPEN_RANGE = 83.0
+#: Bounds that are further apart than this factor say little of the answer's scale.
+LOOSE = 8.0
+#: The share of its room by which an eigenvalue is moved.
+_SCATTER = 0.1
+#: Copies differ by only this share of that. A mixture's components then find the data together
+#: before they part, and none is left behind with no weight.
+_APART = 0.3
+
+
+class Starts:
+    """Points near the geodesic from L to U, which is C diag(exp(level · rates)) C*.
+
+    Attributes:
+        levels: The range of levels, if it is wide.
+    """
+
+    def __init__(self, interval: Interval, identity: Array) -> None:
+        lower, upper = interval.lower, interval.upper
+        self._interval, self._rates = interval, np.ones(identity.shape[:-1])
+        self._least: Array | float = 0.0 if lower is None else 1.0
+        self._most: Array | float = math.inf if upper is None else 1.0
+        if lower is None or upper is None:
+            self._basis = np.linalg.cholesky(
+                next(b for b in (lower, upper, identity) if b is not None)
+            )
+            self._middle = 1.0 * (lower is not None) - (upper is not None)
+            low = -OPEN_RANGE if lower is None else 0.0
+            high = OPEN_RANGE if upper is None else 0.0
+        else:
+            factor = interval.lower_factor
+            ratios, axes = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(upper))
+            self._basis, self._most = factor @ axes, np.maximum(ratios, 1)
+            low, high = 0.0, float(np.log(self._most).max())
+            self._rates, self._middle = np.log(self._most) / (high or 1.0), high / 2
+        self.levels = (low + 0.3, high - 0.3) if high - low > math.log(LOOSE) else None
+
+    def at(self, level: float | None, generic: bool) -> Array:
+        if self._interval.lower is not None and not self._interval.wide.any():
+            return self._interval.lower.copy()
+        values = np.exp(self._rates * (self._middle if level is None else level))
+        room = np.maximum(np.minimum(values - self._least, self._most - values), 0)
+        inner = diagonal_matrix(values) + outer(np.sqrt(room)) * scatter(self._basis, generic)
+        return self._interval.clip(congruence(self._basis, inner))
+
+
+def scatter(like: Array, generic: bool) -> Array:
+    """Small Hermitian matrices with distinct eigenvalues, one for each copy; else diagonal."""
+    rng, n = fixed_rng("scatter"), like.shape[-1]
+    values = (2 * (rng.permutation(n) + rng.uniform(0.2, 0.8, n)) / n - 1) * _SCATTER
+    values = values + _APART * _SCATTER * rng.uniform(-1, 1, like.shape[:-1])
+    if not generic:
+        return diagonal_matrix(values).astype(like.dtype)
+    return compose(values, np.linalg.qr(gaussian_like(like.reshape(-1, n, n)[0], rng)).Q)

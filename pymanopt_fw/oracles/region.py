@@ -1,0 +1,196 @@
+"""A set on a given manifold, for one run: all that the rest of the library knows of an oracle."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pymanopt.manifolds.manifold import Manifold
+
+from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.matrices import Array
+
+if TYPE_CHECKING:
+    from .barrier import Barrier
+    from .interval.bounds import Interval
+
+
+GEODESIC, EUCLIDEAN = "geodesic", "euclidean"
+#: The chord's gap over only the feasible points that are at most twice the present one.
+NEAR = "near"
+#: An open side is closed at this multiple of the present point, so that gaps are finite.
+FAR = 1e3
+
+
+class Answer(NamedTuple):
+    """A vertex in the coordinates of a frame, with its gap."""
+
+    point: Point
+    direction: Vector
+    gap: float
+    gap_bound: float | None
+
+    @classmethod
+    def of(
+        cls, frame: Frame, gradient: Vector, point: Point, direction: Vector, bound: float | None
+    ) -> "Answer":
+        return cls(point, direction, 0.0 - frame.inner(gradient, direction), bound)
+
+
+class Face(NamedTuple):
+    """The piece of the boundary that the gradient presses a point against."""
+
+    #: Takes from a vector what would move the point off the face.
+    restrict: Callable[[Vector], Vector]
+    #: Brings a point that has left along a tangent back to the set.
+    restore: Callable[[Point], Point]
+
+
+class Escape(NamedTuple):
+    """A way out through an open side, which the point may be taking."""
+
+    #: Towards infinity, or else towards the edge of the manifold.
+    outward: bool
+    #: A chord that doubles or halves the point in one direction.
+    direction: Vector
+    #: What other constraints add to the cost's slope along it.
+    slope: float = 0.0
+
+
+class ActiveConstraint(NamedTuple):
+    """A constraint that holds with equality at the answer.
+
+    Attributes:
+        number: How many eigenvalues, entries or equations are at their limit.
+        multiplier: The dual value: the rate at which the best cost falls as the limit is relaxed,
+            or for an equality raised. It has the shape of the limit; for ``lower`` and ``upper``
+            that of the point.
+    """
+
+    number: int
+    multiplier: Array | float
+
+
+class Region:
+    """A set must have ``vertex``, ``start`` and ``violation``. The rest is optional.
+
+    Vectors are in the coordinates of the frame that comes with them.
+    """
+
+    #: The paths along which the set is convex. Frank-Wolfe follows the first by default.
+    geometries: tuple[str, ...] = (GEODESIC,)
+    #: Whether ``violation`` can tell, and whether ``project`` works.
+    can_test = True
+    can_project = True
+    #: Whether the set is the whole manifold, and whether that is so for want of an oracle.
+    is_whole = False
+    is_free = False
+    #: Whether a side is open, so that a stand-in closes it.
+    is_open = False
+    #: Whether the boundary is smooth, so that quasi-Newton steps can slide along it.
+    is_smooth = False
+    #: The form of a set of matrices that can be projected on in the metric that a cost needs.
+    form: "Interval | None" = None
+    #: For a product, a region for each factor.
+    parts: Sequence["Region"] = ()
+    #: Stand in for ``vertex`` and ``start``, where a user's subclass has replaced those.
+    own_vertex: Callable[[Frame, Vector, str], Answer | None] | None = None
+    own_start: Callable[[], Point] | None = None
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+        self._memo: tuple[Frame | None, Vector, dict[Any, Any]] = None, None, {}
+
+    def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+        """The oracle's answer; ``None`` if such paths leave the set."""
+        raise NotImplementedError
+
+    def start(self, level: float | None = None, generic: bool = False) -> Point:
+        """A point inside, the same each time, without ties.
+
+        Args:
+            level: The logarithm of its scale.
+            generic: Share no axes with the set either. The paper's plain loop is better off if
+                it does, since its vertex is exact where everything commutes.
+        """
+        raise NotImplementedError
+
+    def levels(self) -> tuple[float, float] | None:
+        """The range of ``level`` in ``start``, if the set leaves the scale wide open."""
+        return None
+
+    def violation(self, point: Point) -> str | None:
+        """What is known to be wrong with a point."""
+        return None
+
+    def project(self, point: Point) -> Point:
+        return point
+
+    def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+        """A bound on the gap along geodesics, along chords, or along those that stay ``NEAR``."""
+        answer = self.ask(frame, gradient, GEODESIC if sense == GEODESIC else EUCLIDEAN)
+        return answer and answer.gap_bound
+
+    def face(self, frame: Frame, gradient: Vector) -> Face | None:
+        """``None`` where nothing holds the point back."""
+        return None
+
+    def exit_time(self, curve: Curve) -> float:
+        """When a geodesic meets a smooth boundary; 1 if it does not."""
+        return 1.0
+
+    def inward(self, frame: Frame) -> Vector:
+        """A line to a point that is well inside, and of a like scale."""
+        return 0 * frame.difference(frame.point)
+
+    def barrier(self, frame: Frame) -> "Barrier | None":
+        """The state of Newton steps from a point strictly inside; ``None`` if there are none."""
+        return None
+
+    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+        """The ways out through open sides, where the point is extreme enough to be taking one."""
+        return iter(())
+
+    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+        return {}
+
+    def ask(self, frame: Frame, gradient: Vector, geometry: str | None = None) -> Answer | None:
+        """The vertex, in the set's own geometry unless one is given. It is found only once."""
+        geometry, known = geometry or self.geometries[0], self._known(frame, gradient)
+        if geometry == EUCLIDEAN and not frame.has_chords:
+            return None
+        if ("vertex", geometry) not in known:
+            known["vertex", geometry] = (self.own_vertex or self.vertex)(frame, gradient, geometry)
+        return known["vertex", geometry]
+
+    def ask_bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+        known = self._known(frame, gradient)
+        if answer := known.get(("vertex", sense)):
+            return answer.gap_bound
+        if sense not in known:
+            bound = Region.bound if self.own_vertex else type(self).bound
+            known[sense] = bound(self, frame, gradient, sense)
+        return known[sense]
+
+    def ask_start(self, generic: bool = False) -> Point:
+        return self.own_start() if self.own_start else self.start(generic=generic)
+
+    def path(self, frame: Frame, direction: Vector, geometry: str | None = None) -> Curve:
+        chord = (geometry or self.geometries[0]) == EUCLIDEAN
+        return frame.chord(direction) if chord else frame.geodesic(direction)
+
+    @property
+    def free_factors(self) -> list[bool]:
+        """For each factor of the manifold, whether it is unconstrained."""
+        if self.parts:
+            return [part.is_free for part in self.parts]
+        layout = self.manifold.point_layout
+        return [False] * (len(layout) if isinstance(layout, list | tuple) else 1)
+
+    def _known(self, frame: Frame, gradient: Vector) -> dict[Any, Any]:
+        if self._memo[0] is not frame or self._memo[1] is not gradient:
+            self._memo = frame, gradient, {}
+        return self._memo[2]
+
+
+def ending_at(end: Point, curve: Curve) -> Curve:
+    """A curve that arrives at its known end exactly."""
+    return lambda t: end if t == 1 else curve(t)

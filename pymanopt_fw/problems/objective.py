@@ -1,0 +1,140 @@
+"""The door for problems: what one offers is found out here, once for each run."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from ..geometry.frame import Frame, Point, Vector
+from ..geometry.manifolds import are_equal, is_finite
+from ..inputs import in_double, read_array
+from .mean_problem import MeanProblem
+from .tape import Tape
+
+
+def during_run(problem: Problem) -> AbstractContextManager[None]:
+    """The context in which a problem asks to be solved, if it asks for one."""
+    return problem._during_run() if isinstance(problem, MeanProblem) else nullcontext()
+
+
+class Objective:
+    """One run's view of a problem. Vectors go in and out in the coordinates of a frame.
+
+    Attributes:
+        mean: The problem, if it is one of our means, which bring Newton steps of their own.
+        convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.manifold = problem.manifold
+        self.mean = problem if isinstance(problem, MeanProblem) else None
+        self.convexity = self.mean._convexity if self.mean else None
+        self.cost_evaluations = 0
+        self.gradient_evaluations = 0
+        self.non_finite_values = 0
+        self.largest_cost = 0.0
+        self._problem = problem
+        self._products = -self.mean._hessian_products if self.mean else 0
+        # The Euclidean derivatives keep more digits, but Riemannian ones that the user gave stand.
+        self._euclidean = bool(self.mean) or _is_pymanopts(problem.riemannian_gradient)
+        self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
+        self._has_hessian = self._euclidean or not self._euclidean_hessian
+        self._tape = Tape.of(problem) if self._euclidean_hessian else None
+        self._preconditioned = not _is_pymanopts(problem.preconditioner)
+        # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
+        self._first_gradient: Vector | None = None
+        self._curved = not self._euclidean_hessian
+
+    @property
+    def hessian_evaluations(self) -> int:
+        return self._products + (self.mean._hessian_products if self.mean else 0)
+
+    def cost(self, point: Point) -> float:
+        self.cost_evaluations += 1
+        return _real_number(self._problem.cost(point))
+
+    def gradient(self, frame: Frame) -> tuple[Vector, Vector]:
+        """The gradient in coordinates, and as the problem gave it."""
+        self.gradient_evaluations += 1
+        if not self._euclidean:
+            given = _owned(frame, self._problem.riemannian_gradient(frame.point))
+            return frame.coordinates(given), given
+        given = _owned(frame, self._problem.euclidean_gradient(frame.point))
+        if self._first_gradient is None:
+            self._first_gradient = given
+        self._curved = self._curved or not are_equal(given, self._first_gradient)
+        return frame.from_euclidean(given), given
+
+    def hessian(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Any:
+        """The problem's own Hessian product, along lines; ``None`` if it has none here."""
+        if not (self._has_hessian and self._curved):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                product = self._product(frame, vector, gradient, given)
+        except Exception:  # backends fail in many ways on what they cannot differentiate twice
+            self._has_hessian = False
+            return None
+        self._products += not self.mean
+        return product if is_finite(product) else None
+
+    def preconditioner(self, frame: Frame) -> Callable[[Vector], Vector] | None:
+        """The problem's own, if it has one."""
+        if not self._preconditioned:
+            return None
+        function = self._problem.preconditioner
+        return lambda vector: frame.coordinates(
+            _owned(frame, function(frame.point, _owned(frame, frame.tangent(vector))))
+        )
+
+    def _product(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Vector:
+        tangent = _owned(frame, frame.tangent(vector))
+        if not self._euclidean_hessian:
+            product = _owned(frame, self._problem.riemannian_hessian(frame.point, tangent))
+            return frame.coordinates(product) - frame.bend(vector, gradient)
+        parts = zip(frame.factors, frame.split(tangent), strict=True)
+        embedded = [factor.manifold.embedding(factor.point, part) for factor, part in parts]
+        if self._tape:
+            product = self._tape.product(frame, embedded)
+        else:  # Pymanopt embeds a vector, but not a product's parts
+            single = frame.factors[0] is frame
+            product = self._problem.euclidean_hessian(frame.point, tangent if single else embedded)
+        return frame.hessian_from_euclidean(vector, given, _owned(frame, product))
+
+
+def _is_pymanopts(function: Callable[..., Any]) -> bool:
+    """Whether ``Problem`` made this function for want of the user's. Only its name tells."""
+    name = getattr(function, "__qualname__", "")
+    return name.startswith(("Problem.riemannian_", "Problem.__init__."))
+
+
+def _real_number(cost: object) -> float:
+    array = np.asarray(cost)
+    if array.size != 1 or array.dtype.kind not in "iufc":
+        raise ValueError(f"The problem's cost must return one real number, but gave {cost!r}.")
+    number = complex(array.item())
+    # The logarithm of a negative number, say: not a cost that can be compared.
+    return number.real if abs(number.imag) <= 1e-8 * (1 + abs(number.real)) else math.nan
+
+
+def _owned(frame: Frame, value: Any) -> Vector:
+    """What a user's function returned, as new arrays in double precision: it may reuse a buffer."""
+    if frame.factors[0] is not frame:
+        return frame.join([_owned(*pair) for pair in zip(frame.factors, value, strict=True)])
+    if not isinstance(frame.point, np.ndarray):
+        parts = [np.array(part, dtype=float) for part in value]
+        return (
+            type(value)(*parts) if isinstance(value, tuple) and type(value) is not tuple else parts
+        )
+    array = in_double(read_array(value, "The problem's derivative")).copy()
+    if array.shape != frame.point.shape:
+        if array.squeeze().shape != frame.point.squeeze().shape:
+            raise ValueError(
+                f"The problem's derivative has shape {array.shape}. Return one of the point's "
+                f"shape, {frame.point.shape}."
+            )
+        array = array.reshape(frame.point.shape)
+    return array
