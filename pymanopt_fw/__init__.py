@@ -13,8 +13,11 @@ from .optimizers.step_rules import (
 )
 from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
+from .oracles.box import BoxOracle
 from .oracles.check import OracleReport, check_oracle
+from .oracles.condition.oracle import ConditionOracle
 from .oracles.interval.oracle import IntervalOracle
+from .oracles.nonnegative import NonNegativeOracle
 from .oracles.product import ProductOracle
 from .oracles.protocol import (
     LinearOracle,
@@ -26,6 +29,7 @@ from .oracles.protocol import (
 )
 from .oracles.region import ActiveConstraint
 from .oracles.rotation import RotationOracle
+from .oracles.spectrahedron.oracle import SpectrahedronOracle
 from .problems.karcher import karcher_problem
 from .problems.procrustes import procrustes_problem
 from .problems.wasserstein import wasserstein_problem
@@ -37,6 +41,8 @@ __all__ = [
     "Adaptive",
     "BallOracle",
     "BarzilaiBorwein",
+    "BoxOracle",
+    "ConditionOracle",
     "Diminishing",
     "FrankWolfe",
     "FrankWolfeResult",
@@ -44,12 +50,14 @@ __all__ = [
     "IterationState",
     "LineSearch",
     "LinearOracle",
+    "NonNegativeOracle",
     "OracleReport",
     "PolyakStep",
     "ProductOracle",
     "RotationOracle",
     "Segment",
     "ShortStep",
+    "SpectrahedronOracle",
     "Status",
     "SupportsChords",
     "SupportsMembership",

@@ -7,6 +7,7 @@ from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
 from .interval_steps import IntervalSteps
 from .line_search import Backtracking
+from .mirror import MirrorSteps
 from .projected import FreeSteps, GeodesicSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
 
@@ -101,6 +102,8 @@ def _projected_steps(region: Region, start: Iterate, index: int = 0) -> Projecte
         return ProductSteps([_projected_steps(p, start, i) for i, p in enumerate(region.parts)])
     if isinstance(region.form, Interval):
         return IntervalSteps(region.form, alone=len(start.frame.factors) == 1)
+    if region.form:
+        return MirrorSteps(region.form)
     if region.is_whole:
         return FreeSteps(lambda: _first_ratio(start, index) if region.is_free else 0.0)
     return GeodesicSteps(region)

@@ -75,7 +75,7 @@ class Corrector:
         step = entering_step(self._region, iterate)
         try:
             unknowns = Unknowns.at(self._region, step.end if step else iterate)
-            newton = unknowns and Newton(unknowns)
+            newton = Newton(unknowns) if unknowns else None
         except np.linalg.LinAlgError:
             newton = None
         if newton is None:

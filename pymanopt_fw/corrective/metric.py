@@ -45,11 +45,17 @@ class FittedMetric:
             weights = outer(self._singular**power)
             ss, yy = norm(step * weights) ** 2, norm(change / weights) ** 2
             self._lengths[i].update(ss, sy, yy)
-            if sy > 0 and ss > 0 and yy > 0:
-                # Minus the log of the squared cosine: zero if the Hessian is this metric.
-                self._misfits[i] = 0.7 * self._misfits[i] + np.log((ss / sy) * (yy / sy))
-        # A metric that rounding would blind to the small directions is out; a tie goes to power 0.
+            self._misfits[i] = misfit(self._misfits[i], ss, sy, yy)
+        # A metric that rounding would blind to the small directions is out.
         spread = (self._singular[..., 0] / self._singular[..., -1]).max()
-        scores = np.where(spread ** np.array(_POWERS) < 1e8, self._misfits, np.inf)
-        scores[0] = 0.8 * scores[0] - 1e-3
-        self._choice = int(scores.argmin())
+        self._choice = best_fit(np.where(spread ** np.array(_POWERS) < 1e8, self._misfits, np.inf))
+
+
+def misfit(before: float, ss: float, sy: float, yy: float) -> float:
+    """A fading sum of minus the log of a secant's squared cosine: zero if the metric is exact."""
+    return 0.7 * before + np.log((ss / sy) * (yy / sy)) if min(ss, sy, yy) > 0 else before
+
+
+def best_fit(misfits: Array) -> int:
+    """A near tie goes to the first, which is the manifold's own metric."""
+    return int(np.argmin([0.8 * misfits[0] - 1e-3, *misfits[1:]]))

@@ -29,6 +29,8 @@ _CENTRED = 0.2
 _PATIENCE, _RAISE = 6, 5.0
 #: A step this much shorter than the point ends the method.
 _FINISHED = 1e-10
+#: Steps that are cut to this share have met a kink, NaN, or noise in the derivatives.
+_BLOCKED = 0.005
 #: The shares of the way to the boundary at which the model is compared.
 _SHARES = 1.01 - np.geomspace(0.01, 0.95, 24)
 
@@ -64,12 +66,14 @@ class Newton:
         self._weight = self._equations.natural_weight(_INSIDE) if unknowns.order else 0.0
         unknowns.weigh(self._weight)
         self._last: tuple[Array, Stride] | None = None
-        # Steps at the present weight, and steps in a row that could gain only noise.
+        # Steps at the present weight, and steps in a row that were blocked or gained only noise.
         self._age = self._idle = 0
+        # The estimated error of the present point, and the least so far.
+        self._error, self._best = math.inf, (math.inf, unknowns.iterate)
         self.is_spent = False
 
     def observe(self, step: Step) -> None:
-        if self._last is not None:  # else it is the step that entered the set
+        if self._last is not None:  # else it is the step in, or the step back
             try:
                 self._equations.move(self._unknowns.advance(step.end, *self._last))
             except np.linalg.LinAlgError:
@@ -87,12 +91,25 @@ class Newton:
         return Move("newton", iterate, 0 * iterate.gradient, lambda t: iterate.point)
 
     def take(self, move: Move) -> Step | None:
-        """Go where the model is least, and backtrack if the cost plus the barrier disagrees."""
-        if self.is_spent:
+        return (None if self.is_spent else self._search(move)) or self._step_back(move.origin)
+
+    def _step_back(self, iterate: Iterate) -> Step | None:
+        """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
+        (least, best), self._last = self._best, None
+        if not (10 * least < self._error and best.cost <= iterate.cost + 1e-9 * iterate.size):
             return None
+        self._error = least
+        self._unknowns.iterate = best
+        return Step("newton", iterate, best, iterate.frame.difference(best.point))
+
+    def _search(self, move: Move) -> Step | None:
+        """Go where the model is least, and backtrack if the cost plus the barrier disagrees."""
         unknowns, weight, noise = self._unknowns, self._weight, 4 * move.origin.noise
         finished, gain = move.relative_length() < _FINISHED, self._equations.gain
         quiet = max(noise, 1e-13 * move.origin.sensitivity)
+        self._error = gain + weight * unknowns.order
+        if self._error < self._best[0]:
+            self._best = self._error, move.origin
         vector, share, bent = self._plan(move)
         move, ratios, t = unknowns.move(vector), unknowns.ratios(vector), 1.0
         while move.relative_length(t) > _FINISHED / 1000:
@@ -100,7 +117,8 @@ class Newton:
             promise, change = t * move.slope + barrier, move.change(t) + barrier
             if change <= noise + 1e-4 * min(promise, 0) and (step := move.step(t)):
                 self._last = t * vector, Stride(t * share, t * bent, weight)
-                self._idle = self._idle + 1 if max(gain, weight * unknowns.order) < quiet else 0
+                idle = self._error < quiet or t * share < _BLOCKED
+                self._idle = self._idle + 1 if idle else 0
                 self.is_spent = finished or self._idle > 3
                 return step
             t *= min(max(-promise / (change - promise) / 2, 0.1), 0.5) if change > promise else 0.5
@@ -124,18 +142,21 @@ class Newton:
         unknowns, equations, weight = self._unknowns, self._equations, self._weight
         first, image, frame = equations.solution, equations.image, move.origin.frame
         parts = zip(frame.factors, frame.split(move.direction), strict=True)
-        turn = max([f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords], default=0.0)
-        most, ratios = LONGEST / max(turn, LONGEST), unknowns.ratios(first)
+        turns: list[float] = [f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords]
+        most = LONGEST / max([LONGEST, *turns])
+        ratios = unknowns.ratios(first)
         if ratios.min(initial=0) > -0.5:
             return most * first, most, 0.0
 
         # Going as far as it may would leave the point against the wall, and later steps short.
         gradient = unknowns.pull(move.origin.gradient) + weight * unknowns.drift
-        shares, bend = min(longest(ratios), most) * _SHARES, max(first @ image, 0.0)
+        shares, bend = float(min(longest(ratios), most)) * _SHARES, max(first @ image, 0.0)
         barriers = -np.log1p(np.outer(shares, ratios)).sum(axis=1)
         values = shares * (gradient @ first) + shares**2 * bend / 2 + weight * barriers
         least = values.min()
-        share = 1.0 if shares[0] == 1 and values[0] < 0.7 * least else shares[values.argmin()]
+        share: float = (
+            1.0 if shares[0] == 1 and values[0] < 0.7 * least else shares[values.argmin()]
+        )
         best = share * first, share, 0.0
 
         second, stiffness = equations.correction(weight)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.manifolds import are_equal, joint_curve
 from ..oracles.region import Region, ending_at
 from .secants import InverseHessian, SpectralLength
@@ -46,7 +46,7 @@ class GeodesicSteps(ProjectedSteps):
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
             origin, previous = self._last
-            step, back = _way(origin, frame), _way(frame, origin)
+            step, back = _way(origin, frame.point), _way(frame, origin.point)
             change = gradient - frame.carry(origin, previous)
             # Slopes along the geodesic need no transport, whose error a large gradient magnifies.
             sy = -frame.inner(gradient, back) - origin.inner(previous, step)
@@ -61,13 +61,9 @@ class GeodesicSteps(ProjectedSteps):
         trial = frame.geodesic(_downhill(self._length, frame, gradient, longest))(1.0)
         end = self._region.project(trial)
         self.touched = not are_equal(end, trial)
-        try:
-            direction = frame.log(end)
-        except NotImplementedError:  # only projecting keeps a curve in the set, then
-            direction = frame.difference(end)
-            curve = frame.retraction(direction)
-            return direction, ending_at(end, lambda t: self._region.project(curve(t)))
-        return direction, ending_at(end, frame.geodesic(direction))
+        direction = _way(frame, end)
+        curve = frame.geodesic(direction)
+        return direction, ending_at(end, lambda t: self._region.project(curve(t)))
 
 
 class FreeSteps(ProjectedSteps):
@@ -134,11 +130,11 @@ class ProductSteps(ProjectedSteps):
         return self._frame.join(directions), joint_curve(curves)
 
 
-def _way(origin: Frame, end: Frame) -> Vector:
+def _way(frame: Frame, point: Point) -> Vector:
     try:
-        return origin.log(end.point)
+        return frame.log(point)
     except NotImplementedError:
-        return origin.difference(end.point)
+        return frame.difference(point)
 
 
 def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:

@@ -51,7 +51,7 @@ class Unknowns:
         for barrier, slope in zip(
             self._barriers, iterate.frame.split(iterate.gradient), strict=True
         ):
-            reach = _TRUST * (barrier.frame.unit or 1.0)
+            reach = _TRUST * barrier.frame.stride
             # The second term keeps rounding from driving the point along a symmetry of the cost.
             damping = (barrier.frame.norm(slope) + 1e-12 * iterate.size / reach) / reach
             parts.append(factor * barrier.curvature + (0.0 if barrier.order else damping))

@@ -92,6 +92,8 @@ class Certifier:
         frame, gradient = iterate.frame, iterate.gradient
         if sense not in self._region.geometries and sense != self._geometry:
             return None
+        if near and frame.has_units and EUCLIDEAN in self._region.geometries:
+            sense = EUCLIDEAN  # in a flat space they are one
         bound = self._region.ask_bound(frame, gradient, sense)
         if (
             bound is not None

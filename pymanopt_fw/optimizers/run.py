@@ -19,13 +19,15 @@ from ..oracles.region import Region
 from ..problems.iterates import NEGLIGIBLE, Iterate, Step
 from ..problems.objective import Objective
 from .certificate import Certifier
-from .open_sides import escape, runaway
+from .open_sides import Lookout
 from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
 from .step_rules import SHORTEST, Segment, StepRule
 from .stopping import Digits, MinGap, Rule
 from .watch import Watch
+
+_STUCK = Status.STALLED, Status.NON_FINITE
 
 
 class Settings(NamedTuple):
@@ -69,7 +71,7 @@ class Run:
             self._rule = MinGap(self._certify, self._corrector, self._rule, settings.min_gap)
         # Text, so that a result pickles whatever the oracle is.
         self._report = Report(optimizer, {k: _plain(v) for k, v in settings._asdict().items()})
-        self._watch = Watch()
+        self._watch, self._lookout = Watch(), Lookout(region)
         self._memory: dict[str, Any] = {}
         self._last: Step | None = None
         self._last_non_finite = -math.inf
@@ -100,12 +102,12 @@ class Run:
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
             self._last, self._memory = None, {}
             self.status = self._loop() if self.iterate.is_sound() else Status.NON_FINITE
-        if self.status is Status.STALLED and self._best.cost < self.iterate.cost - self._best.noise:
+        if self.status in _STUCK and self._best.cost < self.iterate.cost - self._best.noise:
             self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
-        elif self.status in (Status.CONVERGED, Status.STALLED, Status.NON_FINITE):
-            self.status = escape(self._region, self.iterate) or self.status
+        elif self.converged or self.status in _STUCK:
+            self.status = self._lookout.at_end(self.iterate) or self.status
         if self._optimizer._verbosity:
             self._report.finish(self.reason)
         return self
@@ -124,7 +126,7 @@ class Run:
             return Status.MAX_TIME
         if self._objective.cost_evaluations >= self._optimizer._max_cost_evaluations:
             return Status.MAX_COST_EVALUATIONS
-        return runaway(self._region, self.iterate)
+        return self._lookout.on_the_way(self.iterate, self._is_sure)
 
     def _step(self) -> Step | None:
         """A corrective step, or else Frank-Wolfe's. ``None`` if no step helps."""
@@ -153,7 +155,7 @@ class Run:
     def _second_opinion(self, status: Status) -> Step | None:
         """A step that shows the run need not end with this status."""
         iterate, corrector, step = self.iterate, self._corrector, None
-        if status not in (Status.CONVERGED, Status.STALLED, Status.NON_FINITE):
+        if status is not Status.CONVERGED and status not in _STUCK:
             return None
         if corrector and not self._is_too_short():
             sure = status is Status.CONVERGED and (corrector.has_tried_newton or self._is_sure())

@@ -70,7 +70,7 @@ class Digits(Rule):
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
         if self._certify.vertex(iterate).gap < 0:
             return False
-        tolerance = max(self.tolerance, 10 * iterate.frame.blur) if lenient else self.tolerance
+        tolerance = 10 * max(self.tolerance, iterate.frame.blur) if lenient else self.tolerance
         bound = self._certify.local_bound(iterate)
 
         def passes(parts: list[Part]) -> bool:

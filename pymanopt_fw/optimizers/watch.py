@@ -15,6 +15,7 @@ class Watch:
         self._phase = phase
         self._cost = self._measure = math.inf
         self._count = self._last_record = 0
+        self._longest = 0.0
 
     def observe(self, step: Step, measure: float, phase: int) -> None:
         """Take note of a step, and of a measure of the error at its end.
@@ -32,6 +33,8 @@ class Watch:
             long = step.origin.frame.relative_length(step.vector) > 1e-3
             if cost < self._cost - rounding or (long and abs(cost - before) > rounding):
                 self._cost, self._last_record = min(cost, self._cost), self._count
+        if step.length > 2 * self._longest:  # a factor that is still finding its scale
+            self._longest, self._last_record = step.length, self._count
         if measure < 0.9 * self._measure:
             self._measure, self._last_record = measure, self._count
 

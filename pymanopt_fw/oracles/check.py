@@ -256,6 +256,10 @@ class _Checker:
                 ends = map(curve, (0.01, 0.1, 0.5, 1.0, 1.1, 1.5, 1.95))
                 points = points + [end for end in ends if not self._outside(end)]
         logs = [self._way(frame, point) for point in points]
+        if self._region.is_open and not any(self._region.free_factors):
+            # Beyond an open side, a vertex and its bound answer only for the points nearby.
+            near = [log for log in logs if frame.norm(log) <= 3 * frame.unit]
+            logs = [direction, *near]
         blur = max(frame_at(self._manifold, point).resolution for point in points)
         best = max(0.0, gap, *(-frame.inner(gradient, log) for log in logs))
         slack = _SLACK * max(map(frame.norm, logs)) + 100 * blur

@@ -10,7 +10,7 @@ from .barrier import Barrier, no_barrier
 from .interval.barrier import IntervalBarrier
 from .interval.bounds import Interval
 from .interval.contact import matrix_escapes
-from .region import EUCLIDEAN, GEODESIC, Answer, Escape, Region
+from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Escape, Region
 
 #: The size of a free vector's entries at the start: enough to tell a mixture's components apart.
 _SPREAD = 0.1
@@ -46,7 +46,7 @@ class FreeRegion(Region):
         if isinstance(frame, PositiveFrame):
             yield from matrix_escapes(frame, down=True, up=True)
         elif frame.has_units and frame.unit > _FAR_OUT:
-            yield Escape(True, frame.point)
+            yield Escape(True, FAR * frame.point)
 
     def barrier(self, frame: Frame) -> Barrier | None:
         if isinstance(frame, PositiveFrame):

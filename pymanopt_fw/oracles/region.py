@@ -11,6 +11,7 @@ from ..geometry.matrices import Array
 if TYPE_CHECKING:
     from .barrier import Barrier
     from .interval.bounds import Interval
+    from .spectral import SpectralSet
 
 
 GEODESIC, EUCLIDEAN = "geodesic", "euclidean"
@@ -18,6 +19,8 @@ GEODESIC, EUCLIDEAN = "geodesic", "euclidean"
 NEAR = "near"
 #: An open side is closed at this multiple of the present point, so that gaps are finite.
 FAR = 1e3
+#: The chord that takes a point to 1 / FAR of itself.
+SHRINK = 1 / FAR - 1
 
 
 class Answer(NamedTuple):
@@ -49,7 +52,7 @@ class Escape(NamedTuple):
 
     #: Towards infinity, or else towards the edge of the manifold.
     outward: bool
-    #: A chord that doubles or halves the point in one direction.
+    #: A chord that stretches or shrinks the point in one direction, by the factor ``FAR``.
     direction: Vector
     #: What other constraints add to the cost's slope along it.
     slope: float = 0.0
@@ -60,9 +63,8 @@ class ActiveConstraint(NamedTuple):
 
     Attributes:
         number: How many eigenvalues, entries or equations are at their limit.
-        multiplier: The dual value: the rate at which the best cost falls as the limit is relaxed,
-            or for an equality raised. It has the shape of the limit; for ``lower`` and ``upper``
-            that of the point.
+        multiplier: The dual value: the rate at which the best cost falls as the limit is relaxed.
+            For a linear constraint it is the rate as its value is raised, and has either sign.
     """
 
     number: int
@@ -88,7 +90,7 @@ class Region:
     #: Whether the boundary is smooth, so that quasi-Newton steps can slide along it.
     is_smooth = False
     #: The form of a set of matrices that can be projected on in the metric that a cost needs.
-    form: "Interval | None" = None
+    form: "Interval | SpectralSet | None" = None
     #: For a product, a region for each factor.
     parts: Sequence["Region"] = ()
     #: Stand in for ``vertex`` and ``start``, where a user's subclass has replaced those.

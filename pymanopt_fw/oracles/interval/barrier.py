@@ -96,8 +96,8 @@ class IntervalBarrier(Barrier):
         assert isinstance(frame, PositiveFrame)
         self.frame, basis = frame, self._slacks.basis
         self._whitened = stacked(frame.inverse) @ basis
-        lower, *upper = self._slacks.slopes
-        self.slope, self.curvature = lower - sum(upper), np.sum(self._slacks.curvatures, axis=0)
+        below, *above = self._slacks.slopes
+        self.slope, self.curvature = below - sum(above), np.sum(self._slacks.curvatures, axis=0)
         size, upper = trace(stacked(frame.point)), self._interval.upper
         is_open = upper is None or trace(stacked(upper)) > _WIDE_OPEN * size
         damping = (is_open * basis.shape[-1] / size)[:, None]

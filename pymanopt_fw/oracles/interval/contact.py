@@ -16,7 +16,7 @@ from ...geometry.matrices import (
     trace,
 )
 from ...geometry.positive import PositiveFrame
-from ..region import ActiveConstraint, Escape
+from ..region import FAR, SHRINK, ActiveConstraint, Escape
 from .bounds import Interval
 
 #: A bound is active within this share of the point, or within what rounding blurs.
@@ -72,7 +72,7 @@ def unpressed(pressure: Array) -> Callable[[Array], Array]:
 
 
 def matrix_escapes(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Escape]:
-    """The least eigenvalue halved and the largest doubled, where those sides are open."""
+    """The least eigenvalue shrunk and the largest stretched, where those sides are open."""
     variances = diagonal(frame.point)
     for outward, root in (False, frame.inverse), (True, adjoint(frame.factor)):
         if not (up if outward else down):
@@ -83,5 +83,5 @@ def matrix_escapes(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Escap
         extreme = values[..., -1] * other > _EXTREME
         for copy in np.argwhere(np.atleast_1d(extreme))[:8]:
             chosen = np.zeros(values.shape)
-            chosen.reshape(-1, values.shape[-1])[copy, -1] = 1.0 if outward else -0.5
+            chosen.reshape(-1, values.shape[-1])[copy, -1] = FAR if outward else SHRINK
             yield Escape(outward, compose(chosen, vectors))

@@ -66,7 +66,11 @@ class IntervalRegion(Region):
     geometries = GEODESIC, EUCLIDEAN
 
     def __init__(
-        self, manifold: Manifold, interval: Interval, method: str, accuracy: float | None
+        self,
+        manifold: Manifold,
+        interval: Interval,
+        method: str = "linearized",
+        accuracy: float | None = None,
     ) -> None:
         super().__init__(manifold)
         self.form = self._interval = interval

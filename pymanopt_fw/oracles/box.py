@@ -1,0 +1,221 @@
+"""Limits on each entry."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymanopt.manifolds import Euclidean, Positive
+from pymanopt.manifolds.manifold import Manifold
+
+from ..geometry.frame import Curve, Frame, fixed_rng
+from ..geometry.manifolds import is_a, point_shape
+from ..geometry.matrices import Array
+from ..inputs import check_pairing, read_array
+from .barrier import Barrier
+from .door import ProjectingOracle
+from .entries import EntryBarrier
+from .interval.sides import shown
+from .interval.starts import LOOSE, OPEN_RANGE
+from .region import (
+    EUCLIDEAN,
+    FAR,
+    GEODESIC,
+    NEAR,
+    SHRINK,
+    ActiveConstraint,
+    Answer,
+    Escape,
+    Face,
+    Region,
+)
+
+#: An entry touches a limit within this share of itself, or of the largest entry in a flat space.
+_TOUCHING = 1e-7
+#: An entry this far from 1, or in a flat space this large, may be on its way out.
+_EXTREME = 1e6
+
+
+class BoxOracle(ProjectingOracle):
+    """The arrays with ``lower <= x <= upper`` in every entry.
+
+    Serves ``Euclidean`` and ``Positive``, with a rigorous gap bound. ``project`` clips the entries.
+
+    Args:
+        lower: A number, or an array that broadcasts to the point's shape. ``None`` or minus
+            infinity is no limit; so is 0 on ``Positive``.
+        upper: Likewise. Where it equals ``lower``, the entry is fixed.
+    """
+
+    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        check_pairing(lower=lower, upper=upper)
+        self._lower, self._upper = _read(lower, "lower", -np.inf), _read(upper, "upper", np.inf)
+        try:
+            crossed = np.argwhere(np.atleast_1d(self._lower > self._upper))
+        except ValueError:
+            raise ValueError(
+                f"lower has shape {self._lower.shape}, but upper has shape {self._upper.shape}. "
+                "Make the sizes agree."
+            ) from None
+        if len(crossed):
+            raise ValueError(
+                f"lower exceeds upper at entry {crossed[0].tolist()}, so the box is empty. "
+                "Make lower at most upper in every entry."
+            )
+
+    def __repr__(self) -> str:
+        return f"BoxOracle({shown(self._lower)}, {shown(self._upper)})"
+
+    def _region(self, manifold: Manifold) -> Region:
+        shape = point_shape(manifold)
+        if shape is None or not is_a(manifold, Euclidean, Positive):
+            raise ValueError(
+                f"BoxOracle needs a Euclidean or Positive manifold, but the manifold is: "
+                f"{manifold}. Choose an oracle for that one."
+            )
+        lower, upper = _fit(self._lower, "lower", shape), _fit(self._upper, "upper", shape)
+        if is_a(manifold, Euclidean):
+            return _Box(manifold, lower, upper, positive=False)
+        if upper.min() <= 0:
+            raise ValueError(
+                f"upper has the entry {upper.min():g}, but the manifold's entries are positive. "
+                "Make upper positive."
+            )
+        return _Box(manifold, np.maximum(lower, 0), upper, positive=True)
+
+
+def _read(value: ArrayLike | None, name: str, open_side: float) -> Array:
+    array = read_array(open_side if value is None else value, name)
+    if array.dtype.kind == "c" or np.isnan(array).any() or (array == -open_side).any():
+        raise ValueError(
+            f"{name} holds NaN, {-open_side} or a complex number. Give real limits, with "
+            f"{open_side} for an entry that has none."
+        )
+    return array.astype(float)
+
+
+def _fit(limit: Array, name: str, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.broadcast_to(limit, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {limit.shape}, but the manifold's points have shape {shape}. "
+            "Give a number, or an array that broadcasts to that."
+        ) from None
+
+
+class _Box(Region):
+    def __init__(self, manifold: Manifold, lower: Array, upper: Array, positive: bool) -> None:
+        super().__init__(manifold)
+        self._lower, self._upper, self._positive = lower, upper, positive
+        self._open = lower == (0 if positive else -np.inf), upper == np.inf
+        self.is_open = bool(np.any(self._open))
+        self.geometries = (GEODESIC, EUCLIDEAN) if positive else (EUCLIDEAN, GEODESIC)
+
+    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
+        end = self._corner(frame, gradient, geometry)
+        if not self._positive and (size := np.abs(frame.point).max()):
+            end = np.clip(end, -FAR * FAR * size, FAR * FAR * size)  # all that a step could use
+        way = frame.log(end) if geometry == GEODESIC else frame.difference(end)
+        return Answer.of(frame, gradient, end, way, self.bound(frame, gradient, geometry))
+
+    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
+        end = self._corner(frame, gradient, sense)
+        if sense == GEODESIC:
+            return abs(frame.inner(gradient, frame.log(end)))
+        if self._positive:
+            end = np.where(self._open[0] & (gradient > 0), 0, end)
+        if sense == NEAR:
+            reach = 2 * (frame.point if self._positive else np.abs(frame.point).max() or 1.0)
+            end = np.clip(end, -reach, reach)
+        return abs(frame.inner(gradient, frame.difference(end)))
+
+    def path(self, frame: Frame, direction: Array, geometry: str | None = None) -> Curve:
+        curve = super().path(frame, direction, geometry)
+        return lambda t: self.project(curve(t))
+
+    def levels(self) -> tuple[float, float] | None:
+        with np.errstate(divide="ignore"):
+            low, high = np.log([self._lower.min(), self._upper.max()]) if self._positive else (0, 0)
+        if self._positive:
+            wide = high - low > math.log(LOOSE)
+            return (max(low, -OPEN_RANGE), min(high, OPEN_RANGE)) if wide else None
+        width = (self._upper - self._lower).max()
+        return (-OPEN_RANGE, min(math.log(width), OPEN_RANGE)) if width > FAR else None
+
+    def start(self, level: float | None = None, generic: bool = False) -> Array:
+        """As near to zero, or on ``Positive`` to exp(level), as a margin from the limits allows."""
+        lower, upper = self._lower, self._upper
+        shift = fixed_rng("scatter").uniform(-0.4, 0.4, lower.shape)
+        with np.errstate(divide="ignore"):
+            lower, upper = (np.log(lower), np.log(upper)) if self._positive else (lower, upper)
+        scale = 1.0 if self._positive or level is None else math.exp(level)
+        margin = (upper - lower) / 2
+        margin = np.where(np.isinf(margin) | (level is not None), np.minimum(margin, scale), margin)
+        middle = np.clip((level or 0.0) * self._positive, lower + margin, upper - margin)
+        point = middle + shift * np.minimum(margin, scale if self._positive else np.inf)
+        return self.project(np.exp(point) if self._positive else point)
+
+    def violation(self, point: Array) -> str | None:
+        excess = np.maximum(self._lower - point, point - self._upper)
+        if not excess.max() > 0:
+            return None
+        index = np.unravel_index(excess.argmax(), excess.shape)
+        side = "above the upper" if point[index] > self._upper[index] else "below the lower"
+        return f"its entry {list(map(int, index))} is {side} limit by {excess.max():.3g}"
+
+    def project(self, point: Array) -> Array:
+        return np.clip(point, self._lower, self._upper)
+
+    def face(self, frame: Frame, gradient: Array) -> Face:
+        low, high = self._touches(frame)
+        free = ~((low & (gradient > 0)) | (high & (gradient < 0)) | (low & high))
+        return Face(lambda vector: free * vector, self.project)
+
+    def inward(self, frame: Frame) -> Array:
+        point = frame.point
+        size = point if self._positive else np.abs(point).max() or 1.0
+        ends = self.project(point - size) + self.project(point + size)
+        return frame.difference(ends / 2)
+
+    def barrier(self, frame: Frame) -> Barrier:
+        return EntryBarrier(frame, self._lower, self._upper)
+
+    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+        point = frame.point
+        large = (self._open[1] & (point > _EXTREME)) | (self._open[0] & (point < -_EXTREME))
+        small = self._open[0] & self._positive & (point < 1 / _EXTREME)
+        for outward, chosen in (True, large), (False, small):
+            if chosen.any():
+                sizes = np.where(chosen, np.abs(point), np.nan)
+                extreme = sizes == (np.nanmax if outward else np.nanmin)(sizes)
+                yield Escape(
+                    outward, frame.coordinates(extreme * point * (FAR if outward else SHRINK))
+                )
+
+    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+        slopes = frame.coordinates(gradient)  # the Euclidean gradient
+        sides = zip(("lower", "upper"), self._touches(frame), (slopes, -slopes), strict=True)
+        return {
+            name: ActiveConstraint(int(touches.sum()), touches * np.maximum(push, 0))
+            for name, touches, push in sides
+            if touches.any()
+        }
+
+    def _corner(self, frame: Frame, gradient: Array, sense: str) -> Array:
+        point = frame.point
+        reach = FAR * (np.abs(point).max() or 1.0)
+        low, high = point - reach, point + reach
+        if self._positive:
+            low, high = point / FAR, point * FAR if sense == GEODESIC else high
+        low = np.where(self._open[0], low, self._lower)
+        high = np.where(self._open[1], high, self._upper)
+        return np.where(gradient > 0, low, np.where(gradient < 0, high, point))
+
+    def _touches(self, frame: Frame) -> tuple[Array, Array]:
+        point = frame.point
+        size = point if self._positive else np.abs(point).max()
+        slack = _TOUCHING * np.where(
+            self._upper > self._lower, np.minimum(size, self._upper - self._lower), 0
+        )
+        return point - self._lower <= slack, self._upper - point <= slack

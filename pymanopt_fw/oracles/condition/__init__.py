@@ -1,0 +1,1 @@
+"""Positive definite matrices with a limit on the condition number."""

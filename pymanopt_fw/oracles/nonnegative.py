@@ -1,0 +1,101 @@
+"""The part of a sphere with no negative entry."""
+
+import numpy as np
+from pymanopt.manifolds import Sphere
+from pymanopt.manifolds.manifold import Manifold
+
+from ..geometry.frame import Curve, Frame, fixed_rng
+from ..geometry.manifolds import is_a, point_shape
+from ..geometry.matrices import Array, inner, norm
+from .barrier import Barrier
+from .door import ProjectingOracle
+from .entries import EntryBarrier
+from .region import GEODESIC, ActiveConstraint, Answer, Face, Region
+
+#: An entry this small is at its limit.
+_TOUCHING = 1e-7
+
+
+class NonNegativeOracle(ProjectingOracle):
+    """The points of a ``Sphere`` with no negative entry, as in non-negative PCA.
+
+    The vertex gets at least 2/π of the best gap, and carries a rigorous bound on it. That bounds
+    the error only of a geodesically convex cost, which a quadratic form is not.
+    """
+
+    def __repr__(self) -> str:
+        return "NonNegativeOracle()"
+
+    def _region(self, manifold: Manifold) -> Region:
+        if not is_a(manifold, Sphere):
+            raise ValueError(
+                f"NonNegativeOracle needs a Sphere, but the manifold is: {manifold}. "
+                "On Euclidean, use BoxOracle(0, None)."
+            )
+        return _Orthant(manifold)
+
+
+class _Orthant(Region):
+    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
+        # A point z at the angle θ ≤ π/2 has the gap -<g, z> θ / sin θ.
+        if geometry != GEODESIC:
+            return None
+        downhill = np.maximum(-gradient, 0)
+        end = self.project(downhill) if downhill.any() else frame.point
+        answer = Answer.of(frame, gradient, end, frame.log(end), np.pi / 2 * norm(downhill))
+        return answer._replace(gap=max(answer.gap, 0.0))
+
+    def path(self, frame: Frame, direction: Array, geometry: str | None = None) -> Curve:
+        curve = frame.geodesic(direction)
+        return lambda t: self.project(curve(t))
+
+    def start(self, level: float | None = None, generic: bool = False) -> Array:
+        return self.project(
+            fixed_rng("scatter").uniform(0.8, 1.2, point_shape(self.manifold) or ())
+        )
+
+    def violation(self, point: Array) -> str | None:
+        return f"it has the negative entry {point.min():.3g}" if point.min() < 0 else None
+
+    def project(self, point: Array) -> Array:
+        if point.min() >= 0 and abs(norm(point) - 1) < 1e-15:
+            return point
+        kept = np.maximum(point, 0)
+        if not kept.any():
+            kept.flat[point.argmax()] = 1
+        kept = kept / kept.max()
+        return kept / norm(kept)
+
+    def face(self, frame: Frame, gradient: Array) -> Face:
+        free = (frame.point > _TOUCHING) | (gradient <= 0)
+        return Face(
+            lambda vector: free * (vector - inner(frame.point, free * vector) * frame.point),
+            self.project,
+        )
+
+    def inward(self, frame: Frame) -> Array:
+        return frame.log(self.start())
+
+    def barrier(self, frame: Frame) -> Barrier:
+        return _OrthantBarrier(frame, np.zeros_like(frame.point), np.full_like(frame.point, np.inf))
+
+    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+        touches = frame.point <= _TOUCHING
+        lower = ActiveConstraint(int(touches.sum()), touches * np.maximum(gradient, 0))
+        return {"lower": lower} if touches.any() else {}
+
+
+class _OrthantBarrier(EntryBarrier):
+    """Moves are tangent, and end by scaling back to the sphere."""
+
+    def lift(self, move: Array) -> Array:
+        return self.frame.from_euclidean(super().lift(move))
+
+    def curve(self, move: Array) -> Curve:
+        straight = super().curve(move)
+        return lambda t: straight(t) / norm(straight(t))
+
+    def _settle(self, frame: Frame) -> None:
+        self._slacks.slacks[0] = np.maximum(frame.point.reshape(1, -1), 1e-150)
+        super()._settle(frame)
+        self.rows, self.drift = frame.point.reshape(1, 1, -1), 0 * self.drift

@@ -1,0 +1,1 @@
+"""An interval of positive definite matrices, cut by linear constraints."""

@@ -1,0 +1,147 @@
+"""The linear constraints as the user gave them, each as rows low ≤ tr(AX) ≤ high."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...geometry.matrices import Array, adjoint, hermitian, outer
+from ...inputs import asymmetry_limit, in_double, read_array
+
+
+class Fixed(NamedTuple):
+    """Entries of the matrix, with NaN for those that are free."""
+
+    name: str
+    values: Array
+
+
+class Linear(NamedTuple):
+    name: str
+    matrix: Array
+    low: float
+    high: float
+
+
+Constraint = Fixed | Linear
+
+
+class Arguments:
+    """Checked as far as can be without the manifold."""
+
+    def __init__(self, trace: Any, diagonal: Any, entries: Any, linear: Any) -> None:
+        self.trace = None if trace is None else _read_trace(trace)
+        self.diagonal = None if diagonal is None else _read_diagonal(diagonal)
+        self.entries = None if entries is None else _read_entries(entries)
+        self.linear = None if linear is None else _read_linear(linear)
+
+    def __str__(self) -> str:
+        return "".join(f", {name}=..." for name, given in vars(self).items() if given is not None)
+
+    def on(self, identity: Array) -> list[Constraint]:
+        """The constraints on matrices like this one."""
+        n, found = len(identity), list[Constraint]()
+        if self.trace is not None:
+            found.append(Linear("trace", identity, *self.trace))
+        if self.diagonal is not None:
+            _check_shape(self.diagonal, "diagonal", (n,) if self.diagonal.ndim else ())
+            found.append(Fixed("diagonal", np.where(np.eye(n), self.diagonal, np.nan)))
+        if self.entries is not None:
+            _check_shape(self.entries, "entries", (n, n))
+            if identity.dtype.kind != "c" and np.nan_to_num(self.entries).imag.any():
+                raise ValueError(
+                    "entries is complex, but the manifold is real. Pass its real part, or pose "
+                    "the problem on HermitianPositiveDefinite."
+                )
+            found.append(Fixed("entries", _like(self.entries, identity)))
+        for row in self.linear or []:
+            _check_shape(row.matrix, "Each matrix of linear", (n, n))
+            found.append(row._replace(matrix=_like(row.matrix, identity)))
+        return found
+
+
+def _like(matrix: Array, identity: Array) -> Array:
+    return matrix.astype(complex) if identity.dtype.kind == "c" else matrix.real
+
+
+def _check_shape(array: Array, name: str, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the manifold needs {shape}. Make the sizes agree."
+        )
+
+
+def _read_limits(low: Any, high: Any, name: str, count: int) -> Array:
+    limits = np.empty((2, count))
+    for row, value, no_limit in zip(limits, (low, high), (-np.inf, np.inf), strict=True):
+        items = value if isinstance(value, list | tuple) else [value]
+        items = [no_limit if item is None else item for item in items]
+        array = read_array(items, name).reshape(-1)
+        if array.size not in (1, count) or array.imag.any() or np.isnan(array).any():
+            raise ValueError(
+                f"{name} needs a real number, or {count} of them, for each limit, but got "
+                f"{value!r}. Use None or infinity for no limit."
+            )
+        row[:] = array.real
+    if not ((limits[0] <= limits[1]) & (limits[0] < np.inf) & (limits[1] > -np.inf)).all():
+        raise ValueError(
+            f"{name} has limits that no finite value is between, so the set is empty. "
+            "Make low at most high."
+        )
+    return limits
+
+
+def _read_trace(trace: Any) -> tuple[float, float]:
+    limits = list(trace) if np.iterable(trace) else [trace, trace]
+    if len(limits) != 2:
+        raise ValueError(f"trace must be a number or a pair (low, high), but got {trace!r}.")
+    low, high = _read_limits(limits[0], limits[1], "trace", 1)[:, 0].tolist()
+    return low, high
+
+
+def _read_diagonal(diagonal: Any) -> Array:
+    array = read_array(diagonal, "diagonal")
+    if array.ndim > 1 or array.imag.any() or (array.real <= 0).any() or np.isinf(array).any():
+        raise ValueError(
+            "diagonal must be a positive number or a vector of them, as the diagonal of a positive "
+            f"definite matrix is, but got {diagonal!r}. Use NaN for an entry that is free."
+        )
+    return array.real.astype(float)
+
+
+def _read_entries(entries: Any) -> Array:
+    given = read_array(entries, "entries")
+    if (
+        given.ndim != 2
+        or len(given) != given.shape[1]
+        or given.dtype == bool
+        or np.isinf(given).any()
+    ):
+        raise ValueError(
+            "entries must be an (n, n) array of finite values, with NaN for those that are free, "
+            f"but has shape {given.shape} and type {given.dtype}. To fix those of a mask, pass "
+            "np.where(mask, values, np.nan)."
+        )
+    array = in_double(given)
+    array = np.where(np.isnan(array), adjoint(array), array)  # one triangle is enough
+    scale = np.fmax(np.abs(array), outer(np.sqrt(np.abs(array.diagonal()))))
+    if len(uneven := np.argwhere(np.abs(array - adjoint(array)) > asymmetry_limit(given) * scale)):
+        raise ValueError(
+            f"entries is not symmetric (Hermitian, if complex) at {uneven[0].tolist()}. "
+            "Make it so, or put NaN in one triangle."
+        )
+    return hermitian(array)
+
+
+def _read_linear(linear: Any) -> list[Linear]:
+    if not isinstance(linear, tuple | list) or len(linear) not in (2, 3):
+        raise ValueError("linear must be (A, b) or (A, low, high), with A of shape (p, n, n).")
+    matrices = in_double(read_array(linear[0], "linear's A"))
+    square = matrices.ndim in (2, 3) and matrices.shape[-1] == matrices.shape[-2]
+    if not (square and np.isfinite(matrices).all()):
+        raise ValueError(
+            f"linear's A must be finite and of shape (p, n, n), but has shape {matrices.shape}. "
+            "Stack one matrix for each constraint on tr(AX)."
+        )
+    matrices = hermitian(matrices.reshape(-1, *matrices.shape[-2:]))
+    limits = _read_limits(linear[1], linear[-1], "linear", len(matrices))
+    return [Linear(f"linear[{i}]", a, *limits[:, i].tolist()) for i, a in enumerate(matrices)]

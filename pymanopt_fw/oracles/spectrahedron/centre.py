@@ -1,0 +1,138 @@
+"""A point strictly inside, or the names of the constraints that leave no room for one."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...geometry.matrices import (
+    Array,
+    compose,
+    diagonal,
+    diagonal_matrix,
+    hermitian,
+    inner,
+    is_positive_definite,
+    norm,
+)
+from ..interval.bounds import Interval
+from .arguments import Constraint
+from .dual import Coordinates, Dual, Response
+from .rows import Conflict, Rows
+
+#: Room that is a smaller share of the point than this cannot be told from none.
+_NO_ROOM = 1e-11
+#: While a centre is sought, an open side is closed this many times the data's scale away.
+_WIDTH = 1e10
+
+
+class Slice:
+    """The set, for one shape of point.
+
+    Raises:
+        Conflict: If it has no inside.
+    """
+
+    def __init__(
+        self, interval: Interval, constraints: Sequence[Constraint], identity: Array
+    ) -> None:
+        self.interval, self.constraints, self.identity = interval, constraints, identity
+        self.rows = Rows(constraints, identity.reshape(-1, *identity.shape[-2:])[0])
+        self.coordinates = Coordinates(interval, identity)
+        self.centre = self._find_centre()
+
+    def has_room(self, point: Array, share: float) -> bool:
+        """Whether a point that meets the equalities is inside by this share of itself."""
+        margin, upper = share * diagonal_matrix(np.abs(diagonal(point))), self.interval.upper
+        return (
+            is_positive_definite(point - self.interval.floor - margin)
+            and (upper is None or is_positive_definite(upper - point - margin))
+            and bool((self.rows.excess(point)[..., self.rows.equalities :] < -share).all())
+        )
+
+    def _find_centre(self) -> Array:
+        """Minimise a barrier on the set. That has a least point just if the set has an inside."""
+        rows, coordinates, count = self.rows, self.coordinates, self.rows.equalities
+        limits = np.abs(np.append(rows.low, rows.high[count:]))
+        unit = norm(coordinates.push(self.identity)) ** 2 / self.identity[..., 0].size
+        scale = norm(limits[np.isfinite(limits)]) / self.identity.shape[-1] ** 0.5 / unit
+        scale = np.maximum(coordinates.low, scale or float(not coordinates.low.any()))
+        width = np.minimum(coordinates.high - coordinates.low, _WIDTH * scale)
+        above = np.minimum(width / 2, scale) + 0 * diagonal(self.identity)
+        guess = coordinates.shift + compose(
+            coordinates.low + above, coordinates.push(self.identity)
+        )
+        if self.has_room(point := rows.restore(hermitian(guess)), 1e-3):
+            return point
+
+        low, high, size = rows.low[count:], rows.high[count:], norm(guess)
+        signs, ends = np.where(np.isfinite(low), 1, -1), np.where(np.isfinite(low), low, high)
+        spans = np.minimum(high - low, _WIDTH * size)
+        tilts = _slope(np.minimum(spans / 2, size), spans)
+
+        def slack(multipliers: Array) -> Response:
+            response = _barrier(tilts + signs * multipliers, 0.0, spans)
+            total = response.total + float((multipliers * ends).sum())
+            return response._replace(values=ends + signs * response.values, total=total)
+
+        target = diagonal_matrix(_slope(above, width)).astype(self.identity.dtype)
+        dual = Dual(
+            rows, coordinates, target, lambda mu: _barrier(mu, coordinates.low, width), slack
+        )
+        for state in dual.states(np.zeros((*self.identity.shape[:-2], len(rows)))):
+            point, room = rows.restore(hermitian(state.point)), np.sqrt(state.matrix.rates).min()
+            if inner(state.residual, state.residual) < (0.1 * room * unit) ** 2 and self.has_room(
+                point, _NO_ROOM
+            ):
+                return point
+            if room < 1e-3 * _NO_ROOM * above.min():
+                break
+        if not self.has_room(point, _NO_ROOM):
+            raise Conflict
+        return point
+
+
+def _slope(above: Array, width: Array) -> Array:
+    return 1 / (width - above) - 1 / above
+
+
+def _barrier(slopes: Array, low: Array | float, width: Array) -> Response:
+    """The response for φ(x) = -log(x - low) - log(low + width - x)."""
+    pull = np.abs(slopes) * width
+    near = 2 * width / (2 + pull + np.hypot(2, pull))
+    values, rates = (
+        low + np.where(slopes < 0, near, width - near),
+        1 / (near**-2 + (width - near) ** -2),
+    )
+    total = (slopes * values + np.log(near / width) + np.log1p(-near / width)).sum()
+    return Response(values, rates, rates, float(total))
+
+
+def conflict(interval: Interval, constraints: Sequence[Constraint], identity: Array) -> ValueError:
+    """Name the constraints at odds, by dropping each one that the conflict does not need."""
+
+    def is_at_odds(names: list[str]) -> bool:
+        sides = (getattr(interval, side) if side in names else None for side in ("lower", "upper"))
+        with suppress(Conflict):
+            Slice(Interval(*sides), [c for c in constraints if c.name in names], identity)
+            return False
+        return True
+
+    names = [side for side in ("lower", "upper") if getattr(interval, side) is not None]
+    names += [constraint.name for constraint in constraints]
+    size = len(names)
+    while size > 1:  # by halves first, so that many rows take few tries
+        size = (size + 1) // 2
+        for group in [names[i : i + size] for i in range(0, len(names), size)]:
+            rest = [name for name in names if name not in group]
+            names = rest if is_at_odds(rest) else names
+    listed = (
+        f"{', '.join(names[:-1])} and {names[-1]} are at odds"
+        if names[1:]
+        else f"{names[0]} cannot be met"
+    )
+    return ValueError(
+        f"The set is empty or has no interior: {listed}. No positive definite matrix meets "
+        f"{'them' if names[1:] else 'it'} with room to spare. Relax or drop a constraint, or state "
+        "an equality as one."
+    )

@@ -1,0 +1,71 @@
+"""The public oracle for a spectrahedron."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from pymanopt.manifolds.manifold import Manifold
+
+from ...geometry.manifolds import point_shape
+from ...inputs import check_labels
+from ..door import ProjectingOracle
+from ..interval.oracle import IntervalRegion
+from ..interval.sides import Sides, identity_on
+from ..region import Region
+from .arguments import Arguments
+from .centre import Slice, conflict
+from .region import SliceRegion
+from .rows import Conflict
+
+
+class SpectrahedronOracle(ProjectingOracle):
+    """The positive definite matrices X with ``lower ⪯ X ⪯ upper`` that meet linear constraints.
+
+    Serves ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``. With ``k`` copies, each
+    meets the same constraints. They combine, and may be redundant. Geodesics leave such a set, so
+    steps and a vertex's direction are straight lines, and the gap bound holds for a cost that is
+    convex in the ordinary sense. ``project`` is in the Frobenius norm if the bounds are numbers.
+
+    Args:
+        lower: As for ``IntervalOracle``. Give one above zero if the best matrix may be singular.
+        upper: As for ``IntervalOracle``.
+        trace: A number, or ``(low, high)`` with ``None`` for no limit.
+        diagonal: A number, or a vector with NaN for entries that are free.
+        entries: An (n, n) array of the fixed values, with NaN for entries that are free.
+        linear: ``(A, b)`` for tr(AᵢX) = bᵢ, or ``(A, low, high)``. A has the shape (p, n, n).
+
+    Raises:
+        ValueError: On first use, if the set is empty or has no interior.
+    """
+
+    def __init__(
+        self,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        trace: float | tuple[float | None, float | None] | None = None,
+        diagonal: ArrayLike | None = None,
+        entries: ArrayLike | None = None,
+        linear: tuple[Any, ...] | None = None,
+    ) -> None:
+        check_labels(lower=lower, upper=upper, entries=entries, diagonal=diagonal)
+        self._sides = Sides(lower, upper)
+        self._arguments = Arguments(trace, diagonal, entries, linear)
+        self._fitted: dict[object, Slice] = {}
+
+    def __repr__(self) -> str:
+        return f"SpectrahedronOracle({self._sides}{self._arguments})"
+
+    def _region(self, manifold: Manifold) -> Region:
+        interval = self._sides.on(manifold, "SpectrahedronOracle")
+        key = type(manifold), point_shape(manifold)
+        if key not in self._fitted:
+            identity = identity_on(manifold)
+            constraints = self._arguments.on(identity.reshape(-1, *identity.shape[-2:])[0])
+            if not constraints:
+                return IntervalRegion(manifold, interval)
+            try:
+                self._fitted[key] = Slice(interval, constraints, identity)
+            except Conflict:
+                raise conflict(interval, constraints, identity) from None
+        cut = self._fitted[key]
+        return SliceRegion(manifold, cut) if len(cut.rows) else IntervalRegion(manifold, interval)

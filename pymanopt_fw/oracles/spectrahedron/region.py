@@ -1,0 +1,255 @@
+"""A spectrahedron, for one run."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from ...geometry.frame import Frame
+from ...geometry.matrices import (
+    EPS,
+    Array,
+    congruence,
+    hermitian,
+    norm,
+    svd,
+    trace,
+)
+from ...geometry.positive import PositiveFrame
+from ..barrier import Barrier
+from ..interval.barrier import toward_middle
+from ..interval.bounds import Interval, precedes
+from ..interval.chords import chord_bound, near_bound
+from ..interval.contact import Contact, matrix_escapes, touching, unpressed
+from ..interval.starts import Starts, scatter
+from ..region import EUCLIDEAN, NEAR, ActiveConstraint, Answer, Escape, Face, Region
+from ..spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+from .arguments import Linear
+from .barrier import SliceBarrier
+from .centre import Slice
+from .dual import Dual, Response
+
+#: An inequality's value moves this much more easily than the matrix, so it barely slows a step.
+_SLACK_SOFTNESS = 1e4
+#: The vertex is the projection of ever longer steps, until it has this share of the bound.
+_ENOUGH, _LENGTHS = 0.99, 10.0 ** np.arange(6)
+#: A face is followed exactly if its rows have fewer entries than this in all.
+_MOST_ENTRIES = 1e6
+
+
+class SliceRegion(Region, SpectralSet):
+    """Any multipliers give a bound, and those of the latest step give a good one."""
+
+    geometries = (EUCLIDEAN,)
+
+    def __init__(self, manifold: Manifold, cut: Slice) -> None:
+        super().__init__(manifold)
+        self.form, self._cut, self._rows = self, cut, cut.rows
+        self._multipliers = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
+        self._enclosure = _enclosure(cut)
+        self.is_open = self._enclosure.lower is None or self._enclosure.upper is None
+
+    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
+        assert isinstance(frame, PositiveFrame)
+        if geometry != EUCLIDEAN:
+            return None
+        best = Answer(frame.point, 0 * gradient, 0.0, None)
+        bound, multipliers = self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0, self._multipliers
+        position, slope = self.position(frame, gradient)
+        values = np.linalg.eigvalsh(position)
+        # At a stationary point, longer steps would only magnify rounding.
+        lengths = _LENGTHS if bound > 1e-6 * norm(gradient) else _LENGTHS[:1]
+        for length in lengths * norm(position) / norm(slope) if slope.any() else []:
+            target = position - length * slope
+            end, multipliers = self._project(frame, FROBENIUS, target, values, length, multipliers)
+            answer = Answer.of(frame, gradient, end, frame.difference(end), None)
+            best = answer if answer.gap > best.gap else best
+            if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < bound:
+                bound, self._multipliers = other, multipliers
+            if best.gap >= _ENOUGH * bound:
+                break
+        return best._replace(gap_bound=max(bound, best.gap))
+
+    def bound(self, frame: Frame, gradient: Array, sense: str) -> float | None:
+        assert isinstance(frame, PositiveFrame)
+        chord = sense in (EUCLIDEAN, NEAR)
+        return self._bound(frame, gradient, sense, self._multipliers) if chord else None
+
+    def levels(self) -> tuple[float, float] | None:
+        cut = self._cut
+        scale_is_free = norm(self._rows.along(cut.centre)) > 0.5 * norm(cut.centre)
+        return Starts(cut.interval, cut.identity).levels if scale_is_free else None
+
+    def start(self, level: float | None = None, generic: bool = False) -> Array:
+        cut = self._cut
+        if level is not None:
+            point = self._rows.restore(Starts(cut.interval, cut.identity).at(level, generic=True))
+            if cut.has_room(point, 1e-3):
+                return point
+        factor = np.linalg.cholesky(cut.centre - cut.interval.floor)
+        change = congruence(factor, scatter(cut.centre, generic=True))
+        for share in 0.25 ** np.arange(12):
+            if cut.has_room(self._rows.restore(cut.centre + 2 * share * change), 0.0):
+                return self._rows.restore(cut.centre + share * change)
+        return cut.centre.copy()
+
+    def violation(self, point: Array) -> str | None:
+        return self._cut.interval.violation(point) or self._rows.violation(point)
+
+    def project(self, point: Array) -> Array:
+        if not self.violation(point):
+            return point
+        frame = PositiveFrame(self.manifold, self._cut.centre)
+        target, centre = map(self._cut.coordinates.position, (hermitian(point), frame.point))
+        size = np.full((*point.shape[:-2], 1), norm(target) + norm(centre))
+        values = np.concatenate(
+            [np.minimum(np.linalg.eigvalsh(centre)[..., :1], 1e-8 * size), size], axis=-1
+        )
+        return self._project(frame, FROBENIUS, target, values, 1.0, 0 * self._multipliers)[0]
+
+    def position(self, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
+        coordinates = self._cut.coordinates
+        return coordinates.position(frame.point), coordinates.pull(frame.to_euclidean(gradient))
+
+    def nearest(
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, values: Array, length: float
+    ) -> tuple[Array, bool]:
+        end, self._multipliers = self._project(
+            frame, mirror, target, values, length, self._multipliers
+        )
+        return end, True
+
+    def face(self, frame: Frame, gradient: Array) -> Face:
+        assert isinstance(frame, PositiveFrame)
+        restrict, rows = unpressed(self._contact(frame, gradient).pressure), self._rows
+        if len(rows) * gradient.size > _MOST_ENTRIES:
+            return Face(restrict, self.project)
+        held = rows.excess(frame.point) > -touching(frame)
+        each = np.eye(len(rows)).reshape(len(rows), *[1] * (held.ndim - 1), -1) * held
+        normals = rows.packing.pack(frame.from_euclidean(rows.combine(each)))
+        scales = np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
+        normals = rows.packing.pack(restrict(rows.packing.unpack(normals / scales)))
+        _, singular, basis = svd(np.moveaxis(normals, 0, -2))
+        basis = basis * (singular > 1e-8)[..., None]
+
+        def within(vector: Array) -> Array:
+            packed = rows.packing.pack(restrict(vector))[..., None]
+            return rows.packing.unpack((packed - basis.mT @ (basis @ packed))[..., 0])
+
+        return Face(within, self.project)
+
+    def inward(self, frame: Frame) -> Array:
+        assert isinstance(frame, PositiveFrame)
+        return frame.difference(self._anchor(frame))
+
+    def barrier(self, frame: Frame) -> Barrier:
+        assert isinstance(frame, PositiveFrame)
+        return SliceBarrier(self._cut, frame, partial(self._repair, frame), self._learn)
+
+    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+        assert isinstance(frame, PositiveFrame)
+        push = frame.from_euclidean(self._rows.combine(self._multipliers))
+        sides = self._enclosure.lower is None, self._enclosure.upper is None
+        for escape in matrix_escapes(frame, *sides):
+            yield escape._replace(slope=frame.inner(push, escape.direction))
+
+    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+        assert isinstance(frame, PositiveFrame)
+        rows = self._rows.active(frame.point, self._multipliers, touching(frame))
+        return self._contact(frame, gradient).active() | rows
+
+    def _learn(self, multipliers: Array) -> None:
+        self._multipliers = multipliers
+
+    def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
+        push = frame.from_euclidean(self._rows.combine(self._multipliers))
+        return Contact(self._cut.interval, frame, gradient + push)
+
+    def _bound(
+        self, frame: PositiveFrame, gradient: Array, sense: str, multipliers: Array
+    ) -> float:
+        """The interval's bound for ∇f + Σ yᵢAᵢ, plus what the rows' slack could add."""
+        rows = self._rows
+        limits = np.where(multipliers > 0, rows.high, rows.low)
+        multipliers = np.where(np.isfinite(limits), multipliers, 0)
+        slacks = np.where(np.isfinite(limits), limits - rows.apply(frame.point), 0)
+        gradient = gradient + frame.from_euclidean(rows.combine(multipliers))
+        bound = (near_bound if sense == NEAR else chord_bound)(self._enclosure, frame, gradient)
+        return max(bound + float((multipliers * slacks).sum()), 0.0)
+
+    def _project(
+        self,
+        frame: PositiveFrame,
+        mirror: Mirror,
+        target: Array,
+        values: Array,
+        length: float,
+        multipliers: Array,
+    ) -> tuple[Array, Array]:
+        """A mirror step's end and multipliers, given those of an earlier one to start from."""
+        rows, coordinates, count = self._rows, self._cut.coordinates, self._rows.equalities
+        low, high = within_reach(values)
+        low, high = np.maximum(low, coordinates.low), np.minimum(high, coordinates.high)
+        unit = (
+            norm(coordinates.push(self._cut.identity)) ** 2 / self._cut.identity[..., 0].size
+        ) ** 2
+        present = rows.apply(frame.point)[..., count:]
+        ease = _SLACK_SOFTNESS * unit * mirror.softness(values[..., -1:]) + 0 * present
+
+        def matrix(slopes: Array) -> Response:
+            ends = mirror.invert(slopes, low, high)
+            softness, total = mirror.softness(ends), (slopes * ends - mirror.value(ends)).sum()
+            return Response(ends, softness * ((ends > low) & (ends < high)), softness, float(total))
+
+        def slack(slopes: Array) -> Response:
+            ends = np.clip(present + ease * slopes, rows.low[count:], rows.high[count:])
+            inside = (ends > rows.low[count:]) & (ends < rows.high[count:])
+            total = (slopes * ends - (ends - present) ** 2 / ease / 2).sum()
+            return Response(ends, ease * inside, 0 * ease, float(total))
+
+        states = Dual(rows, coordinates, target, matrix, slack).states(length * multipliers)
+        state = deque(states, maxlen=1)[0]
+        return self._repair(frame, hermitian(state.point)), state.multipliers / length
+
+    def _repair(self, frame: PositiveFrame, point: Array) -> Array:
+        """Meet the equalities, then mix in as little of a point inside as meets the rest."""
+        point = self._rows.restore(point)
+        if self._holds(point):
+            return point
+        anchor = self._anchor(frame)
+        for share in 10.0 ** np.arange(-14, 0):
+            if self._holds(mixed := point + share * (anchor - point)):
+                return mixed
+        return anchor
+
+    def _holds(self, point: Array) -> bool:
+        excess = self._rows.excess(point)[..., self._rows.equalities :]
+        return excess.max(initial=0) <= 8 * EPS and not self._cut.interval.violation(point)
+
+    def _anchor(self, frame: PositiveFrame) -> Array:
+        """A point strictly inside, of the scale of the frame's."""
+        cut = self._cut
+        near = self._rows.restore(frame.point + frame.tangent(toward_middle(cut.interval, frame)))
+        if cut.has_room(near, 1e-3):
+            return near
+        centre = self.start()
+        share = np.minimum(trace(frame.point) / trace(centre), 1)[..., None, None]
+        return frame.point + share * (centre - frame.point)
+
+
+def _enclosure(cut: Slice) -> Interval:
+    """The bounds, with the upper one lowered to any limit that the rows put on the trace."""
+    identity, upper = cut.identity, cut.interval.upper
+    fixed = norm(cut.rows.along(identity)) < 1e-12
+    ceilings = [trace(cut.centre).max() if fixed else np.inf]
+    for row in cut.constraints:
+        if isinstance(row, Linear):
+            values = np.linalg.eigvalsh(row.matrix)
+            ceilings += [row.high / values[0]] if values[0] > 1e-9 * values[-1] > 0 else []
+            ceilings += [row.low / values[-1]] if values[-1] < 1e-9 * values[0] < 0 else []
+    ceiling = min(ceilings) * (1 + 1e-6)
+    if ceiling < np.inf and (upper is None or precedes(ceiling * identity, upper)):
+        return Interval(cut.interval.lower, ceiling * identity)
+    return cut.interval
