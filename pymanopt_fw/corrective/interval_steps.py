@@ -45,14 +45,15 @@ class IntervalSteps(ProjectedSteps):
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         assert isinstance(frame, PositiveFrame)
-        self._metric.move_to(frame)
+        secant = None
         if self._last is not None:
             origin, previous = self._last
             change = gradient - congruence(adjoint(origin.inverse @ frame.factor), previous)
             step = -frame.difference(origin.point)
-            self._metric.fit(step, change)
-            self.rescaled = self._metric.power > 0
+            secant = step, change
             self._linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
+        self._metric.move_to(frame, secant)
+        self.rescaled = self._metric.power > 0
         if self._proposed is not None:
             end, uphill, push = self._proposed
             if uphill:  # if it was refused, the projection's error cost more than the step gained

@@ -150,14 +150,14 @@ class Newton:
 
         # Going as far as it may would leave the point against the wall, and later steps short.
         gradient = unknowns.pull(move.origin.gradient) + weight * unknowns.drift
-        shares, bend = float(min(longest(ratios), most)) * _SHARES, max(first @ image, 0.0)
+        shares, bend = _SHARES * min(longest(ratios), most), max(float(first @ image), 0.0)
         barriers = -np.log1p(np.outer(shares, ratios)).sum(axis=1)
         values = shares * (gradient @ first) + shares**2 * bend / 2 + weight * barriers
         least = values.min()
-        share: float = (
+        share = float(
             1.0 if shares[0] == 1 and values[0] < 0.7 * least else shares[values.argmin()]
         )
-        best = share * first, share, 0.0
+        best: tuple[Array, float, float] = share * first, share, 0.0
 
         second, stiffness = equations.correction(weight)
         s = most

@@ -45,7 +45,7 @@ class Certifier:
 
     def is_within(self, iterate: Iterate, tolerance: float, near: bool = False) -> bool:
         """Whether the bound, or with none the gap, is so small. A negative one says nothing."""
-        for sense in self._senses:
+        for sense in self._senses if near else sorted(self._senses):  # the chord's is the cheaper
             bound = self._bound(iterate, sense, near)
             if bound is not None and not 0 <= bound <= tolerance:
                 return False

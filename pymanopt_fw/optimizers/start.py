@@ -50,12 +50,13 @@ def _best(cost: Callable[[float | None], float], low: float, high: float) -> flo
     """A grid, zoomed in on its best point. Where the cost is indifferent, the default stands."""
     default = cost(None)
     best, least = None, default - 1e-9 * abs(default) if default < math.inf else math.inf
-    levels, spacing = np.linspace(low, high, _GRID).tolist(), (high - low) / (_GRID - 1)
+    count = min(_GRID, math.ceil((high - low) / _FINE) + 1)
+    levels, spacing = np.linspace(low, high, count).tolist(), (high - low) / max(count - 1, 1)
     while True:
         for level in levels:
             if low <= level <= high and (value := cost(level)) < least:
                 best, least = level, value
-        if spacing < _FINE or best is None:
+        if spacing <= _FINE or best is None:
             return best
         spacing /= 2
         levels = [best - spacing, best + spacing]

@@ -55,15 +55,13 @@ class Digits(Rule):
         super().__init__(self._progress, tolerance)
         self._certify, self._corrector = certify, corrector
         self._scale = Scale(certify, region.free_factors)
-        self._start: Iterate | None = None
 
     def observe(self, step: Step) -> None:
         self._scale.observe(step)
 
     def is_met(self, iterate: Iterate) -> bool:
-        self._start = self._start or iterate
-        moving = self._corrector and iterate is not self._start
-        if moving and self._progress(iterate) > self.tolerance:
+        moved = iterate.is_trial  # at the start, the length of a step is only a guess
+        if self._corrector and moved and self._progress(iterate) > self.tolerance:
             return False
         return self.is_met_when_stuck(iterate, lenient=False)
 
@@ -105,15 +103,19 @@ class MinGap(Rule):
     def __init__(
         self, certify: Certifier, corrector: Corrector | None, digits: Rule, tolerance: float
     ) -> None:
-        super().__init__(digits.measure, tolerance)
+        super().__init__(self._progress if corrector else digits.measure, tolerance)
+        self._length = 0.0
         self._certify, self._corrector, self._digits = certify, corrector, digits
 
     def observe(self, step: Step) -> None:
         self._digits.observe(step)
+        self._length = step.origin.frame.relative_length(step.vector)
 
     def is_met(self, iterate: Iterate) -> bool:
         certify, corrector = self._certify, self._corrector
-        if corrector and -corrector.proposal.slope > 10 * self.tolerance:
+        # After a long step the next proposal is likely to be needed. If even that promises more
+        # than the tolerance, the oracle need not be asked.
+        if corrector and self._length > 0.01 and -corrector.proposal.slope > 10 * self.tolerance:
             return False
         if certify.is_within(iterate, self.tolerance):
             return True
@@ -130,3 +132,6 @@ class MinGap(Rule):
 
     def useful_bound(self, iterate: Iterate) -> float:
         return self.tolerance
+
+    def _progress(self, iterate: Iterate) -> float:
+        return self._length  # of the last step, since the next may never be needed

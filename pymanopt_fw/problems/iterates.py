@@ -19,7 +19,7 @@ class Iterate:
     # Not functools.cached_property: in Python 3.11 its lock would make threads take turns.
     def __init__(self, objective: Objective, frame: Frame, is_trial: bool = False) -> None:
         self.objective = objective
-        self._is_trial = is_trial
+        self.is_trial = is_trial
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
@@ -98,7 +98,7 @@ class Iterate:
 
     def _forgiving(self) -> AbstractContextManager[None]:
         """A trial point can be singular to the user's code. Step back from it, as from NaN."""
-        return suppress(np.linalg.LinAlgError) if self._is_trial else nullcontext()
+        return suppress(np.linalg.LinAlgError) if self.is_trial else nullcontext()
 
     def _differentiate(self) -> tuple[Vector, float, Vector]:
         if self._gradient is None:

@@ -35,10 +35,13 @@ class Interval:
         return np.linalg.cholesky(self.lower)
 
     @cached_property
-    def upper_inverse(self) -> Array:
-        """The inverse of the upper bound's Cholesky factor."""
+    def upper_factor(self) -> Array:
         assert self.upper is not None
-        return invert_lower(np.linalg.cholesky(self.upper))
+        return np.linalg.cholesky(self.upper)
+
+    @cached_property
+    def upper_inverse(self) -> Array:
+        return invert_lower(self.upper_factor)
 
     @property
     def floor(self) -> Array | float:

@@ -19,7 +19,7 @@ from .bounds import Interval
 #: Beyond an open side, starts are sought over this many powers of e: 1e36.
 OPEN_RANGE = 83.0
 #: Bounds that are further apart than this factor say little of the answer's scale.
-LOOSE = 8.0
+LOOSE = 50.0
 #: The share of its room by which an eigenvalue is moved.
 _SCATTER = 0.1
 #: Copies differ by only this share of that. A mixture's components then find the data together
@@ -37,6 +37,7 @@ class Starts:
     def __init__(self, interval: Interval, identity: Array) -> None:
         lower, upper = interval.lower, interval.upper
         self._interval, self._rates = interval, np.ones(identity.shape[:-1])
+        self._scatters: dict[bool, Array] = {}
         self._least: Array | float = 0.0 if lower is None else 1.0
         self._most: Array | float = math.inf if upper is None else 1.0
         if lower is None or upper is None:
@@ -48,7 +49,7 @@ class Starts:
             high = OPEN_RANGE if upper is None else 0.0
         else:
             factor = interval.lower_factor
-            ratios, axes = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(upper))
+            ratios, axes = gram_eigh(invert_lower(factor) @ interval.upper_factor)
             self._basis, self._most = factor @ axes, np.maximum(ratios, 1)
             low, high = 0.0, float(np.log(self._most).max())
             self._rates, self._middle = np.log(self._most) / (high or 1.0), high / 2
@@ -59,7 +60,9 @@ class Starts:
             return self._interval.lower.copy()
         values = np.exp(self._rates * (self._middle if level is None else level))
         room = np.maximum(np.minimum(values - self._least, self._most - values), 0)
-        inner = diagonal_matrix(values) + outer(np.sqrt(room)) * scatter(self._basis, generic)
+        if generic not in self._scatters:
+            self._scatters[generic] = scatter(self._basis, generic)
+        inner = diagonal_matrix(values) + outer(np.sqrt(room)) * self._scatters[generic]
         return self._interval.clip(congruence(self._basis, inner))
 
 

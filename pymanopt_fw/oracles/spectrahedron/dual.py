@@ -19,7 +19,6 @@ from ...geometry.matrices import (
     congruence,
     eigh,
     inner,
-    invert_lower,
     norm,
     outer,
 )
@@ -59,7 +58,7 @@ class Coordinates:
             self.low = self.low if lower is None else lower[..., 0, :1].real
             self.high = self.high if upper is None else upper[..., 0, :1].real
         elif lower is None:
-            self.root, self.high = invert_lower(interval.upper_inverse), ones
+            self.root, self.high = interval.upper_factor, ones
         elif upper is None:
             self.root, self.low = interval.lower_factor, ones
         else:
