@@ -161,7 +161,7 @@ class Newton:
 
         second, stiffness = equations.correction(weight)
         s = most
-        while s >= share / 2:
+        while 2 * s >= share:
             vector = s * first + s**2 * second
             if longest(ratios := unknowns.ratios(vector)) == 1:
                 square = max(s**2 * bend + 2 * s**3 * second @ image + s**4 * stiffness, 0.0)

@@ -10,7 +10,7 @@ _COLUMNS = {
     "iteration": ("Iteration", "d"),
     "cost": ("Cost", "+.16e"),
     "gradient_norm": ("Gradient norm", ".8e"),
-    "gap": ("Gap", "+.3e"),
+    "gap": ("Gap", ".3e"),
     "gap_bound": ("Gap bound", ".3e"),
     "step_kind": ("Step", "s"),
 }
@@ -26,18 +26,18 @@ class Report:
         self._verbosity = optimizer._verbosity
         self._printer: ColumnPrinter | None = None
         self.log = self._owner._log
-        self.wants_rows = self._verbosity >= 2 or optimizer._log_verbosity >= 1
+        self.shows, self.records = self._verbosity >= 2, optimizer._log_verbosity >= 1
         if self._verbosity >= 1:
             print("Optimizing...")
 
-    def row(self, **entries: Any) -> None:
+    def record(self, **entries: Any) -> None:
         self._owner._add_log_entry(**entries)
-        if self._verbosity < 2:
-            return
-        shown = {key: entries[key] for key in _COLUMNS if key in entries}
-        values = [float("nan") if value is None else value for value in shown.values()]
+
+    def show(self, **entries: Any) -> None:
+        """Print a row. The first one sets the columns."""
+        values = [float("nan") if value is None else value for value in entries.values()]
         if self._printer is None:
-            columns = [_COLUMNS[key] for key in shown]
+            columns = [_COLUMNS[key] for key in entries]
             self._printer = ColumnPrinter(columns=columns, placeholder_values=values)
             self._printer.print_header()
         self._printer.print_row(values)

@@ -75,7 +75,9 @@ class Run:
         self._memory: dict[str, Any] = {}
         self._last: Step | None = None
         self._last_non_finite = -math.inf
-        self._with_cost = bool(corrective or self._report.wants_rows or settings.callback)
+        self._with_cost = bool(
+            corrective or self._report.shows or self._report.records or settings.callback
+        )
         self._interrupted = False
         self.iterations = 0
         self.status = Status.NON_FINITE
@@ -205,14 +207,21 @@ class Run:
 
     def _announce(self) -> None:
         """Print, log and call back."""
-        callback = self._settings.callback
-        if not (self._report.wants_rows or callback):
+        callback, iterate = self._settings.callback, self.iterate
+        kind = self._last.kind if self._last else "start"
+        if self._report.shows:
+            # The gradient's norm would mislead: it is not small at an answer on the boundary.
+            bound = self._certify.bound(iterate)
+            error = (
+                {"gap": self._certify.vertex(iterate).gap}
+                if bound is None
+                else {"gap_bound": bound}
+            )
+            self._report.show(iteration=self.iterations, cost=iterate.cost, **error, step_kind=kind)
+        if not (self._report.records or callback):
             return
-        entries = self._describe()
-        entries.update(
-            iteration=self.iterations, step_kind=self._last.kind if self._last else "start"
-        )
-        self._report.row(**entries)
+        entries = self._describe() | {"iteration": self.iterations, "step_kind": kind}
+        self._report.record(**entries)
         try:
             if callback:
                 callback(IterationState(**entries | {"point": _read_only(self.iterate.point)}))

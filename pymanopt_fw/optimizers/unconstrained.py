@@ -69,7 +69,11 @@ class _Descent(Optimizer):
                 "cost": iterate.cost,
                 "gradient_norm": iterate.gradient_norm,
             }
-            report.row(iteration=iteration, **row)
+            report.record(iteration=iteration, **row)
+            if report.shows:
+                report.show(
+                    iteration=iteration, cost=iterate.cost, gradient_norm=iterate.gradient_norm
+                )
             # A few short steps may only have settled a stiff direction.
             if reason := self._stop(iterate, began, iteration, max(lengths)):
                 break
