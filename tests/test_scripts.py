@@ -27,9 +27,58 @@ def run(monkeypatch, capsys, tmp_path):
     return script
 
 
-def test_the_demo(run):
-    printed, _ = run("examples/demo.py")
-    assert re.search(r"ConjugateGradient.*BREAKS.*\nFrankWolfe.*: feasible", printed)
+def numbers(pattern, printed):
+    return [float(number) for number in re.findall(pattern, printed)]
+
+
+@pytest.fixture
+def illustrated(run, tmp_path):
+    """Run an example that must converge, print its result and save a picture."""
+
+    def example(name, picture):
+        printed, names = run(f"examples/{name}.py")
+        assert re.search(r"status: +converged", printed)
+        assert (tmp_path / "output" / f"{picture}.png").stat().st_size > 10_000
+        return printed, names
+
+    return example
+
+
+def test_the_demo(illustrated):
+    printed, _ = illustrated("demo", "demo")
+    assert re.search(r"ConjugateGradient.*: NOT a corr.*\nFrankWolfe.*: a corr", printed)
+    pearson, copula = numbers(r"by (\S+) on average", printed)
+    assert copula < 0.1 and pearson > 0.5
+
+
+def test_repairing_a_correlation_matrix(illustrated):
+    printed, names = illustrated("repair_correlation", "repair")
+    repaired = names["result"].point
+    before, after = np.linalg.eigvalsh([names["pairwise"], repaired])[:, 0]
+    assert before < -1 and after == pytest.approx(0.01)
+    assert np.diag(repaired) == pytest.approx(1, abs=1e-12)
+    equal, weighted = numbers(r"by (\S+) on average", printed)
+    assert weighted < equal
+
+
+def test_capping_a_condition_number(illustrated):
+    _, names = illustrated("capped_condition", "condition")
+    assert np.linalg.cond(names["free"].point) > 10_000
+    assert np.linalg.cond(names["result"].point) == pytest.approx(100)
+
+
+def test_learning_a_point_process(illustrated):
+    printed, names = illustrated("point_process", "point_process")
+    fitted, independent = numbers(r"cost.*: +(\S+)", printed)
+    assert fitted < independent - 0.2
+    assert np.linalg.eigvalsh(names["result"].point)[[0, -1]] == pytest.approx([0.01, 0.99])
+
+
+def test_nonnegative_pca(illustrated):
+    printed, names = illustrated("nonnegative_pca", "nonnegative")
+    assert all(result.converged and result.point.min() >= 0 for result in names["results"])
+    free, nonnegative = numbers(r"explain (\d+)%", printed)
+    assert 0.8 * free < nonnegative < free
 
 
 def test_the_mean_of_a_file_or_of_built_in_data(run, rng, tmp_path):
