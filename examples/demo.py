@@ -69,7 +69,7 @@ for row, (name, (before, after)) in zip(panels, estimates.items(), strict=True):
     print(f"{name:18} the bad rows move a correlation by {change:.2f} on average")
     titles = "clean data", f"bad rows: mean change {change:.2f}"
     for panel, matrix, title in zip(row, (before, after), titles, strict=True):
-        image = panel.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+        image = panel.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
         panel.set(title=f"{name}\n{title}", xticks=[])
         panel.set_yticks(range(n), labels, fontsize="small")
 figure.colorbar(image, ax=panels, shrink=0.6, label="correlation")
