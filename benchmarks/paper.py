@@ -12,6 +12,7 @@ import common
 import numpy as np
 import pymanopt
 from pymanopt import Problem
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 from rivals import MajorizationMinimization, Richardson
 from scipy.stats import special_ortho_group
 
@@ -157,19 +158,21 @@ class Experiments:
                 problem = karcher_problem(matrices)
                 optimizer = make(max_iterations=self.budget, min_gradient_norm=1e-6, verbosity=0)
                 # Pymanopt's optimizers do not report true counts, so theirs are taken outside.
-                theirs = type(optimizer).__module__.startswith("pymanopt.")
+                theirs = isinstance(optimizer, SteepestDescent | ConjugateGradient)
                 result = optimizer.run(
                     counted(problem, total) if theirs else problem, initial_point=starts["H"]
                 )
                 if not theirs:
                     total["gradient"] += result.gradient_evaluations
                     total["cost"] += getattr(result, "cost_evaluations", 0)
+                    total["product"] += getattr(result, "hessian_evaluations", 0)
                 total["norm"] += 2 * common.karcher_residual(matrices, result.point)
         print(f"\nCalls at N = {self.n}, M = 10, K = {self.budget}, mean of {trials} stacks\n")
-        print("| Solver | Gradients | Costs | Gradient norm |\n|---|---|---|---|")
+        print("| Solver | Gradients | Costs | Hessian products | Gradient norm |")
+        print("|---" * 5 + "|")
         for name, total in totals.items():
-            gradients, costs, norm = (total[key] / trials for key in ("gradient", "cost", "norm"))
-            print(f"| {name} | {gradients:.1f} | {costs:.1f} | {norm:.0e} |")
+            calls = [f"{total[key] / trials:.1f}" for key in ("gradient", "cost", "product")]
+            print(f"| {name} | {' | '.join(calls)} | {total['norm'] / trials:.0e} |")
 
     def barycenter(self) -> None:
         panels = {}

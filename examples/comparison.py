@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from pymanopt import Problem
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from pymanopt.optimizers.optimizer import OptimizerResult
 from threadpoolctl import threadpool_limits
 
 from pymanopt_fw import LBFGS, BarzilaiBorwein, Diminishing, FrankWolfe, LinearOracle
@@ -40,6 +43,20 @@ class Trace(NamedTuple):
     errors: list[float]
 
 
+class CountedConjugateGradient(ConjugateGradient):
+    """Pymanopt's, with an iteration for each step, as every other solver here counts.
+
+    Pymanopt's counts an iteration and tests for the end before it steps, so it is one step short.
+    """
+
+    def __init__(self, *, max_iterations: int, **options: Any) -> None:
+        super().__init__(max_iterations=max_iterations + 1, **options)
+
+    def run(self, problem: Problem, **options: Any) -> OptimizerResult:
+        result = super().run(problem, **options)
+        return replace(result, iterations=result.iterations - 1)
+
+
 def solvers(oracle: LinearOracle, *names: str) -> dict:
     """Makers of the named optimizers, with tolerances so tight that each shows all it can do."""
     ours = partial(FrankWolfe, oracle, min_gap=1e-12)
@@ -50,8 +67,10 @@ def solvers(oracle: LinearOracle, *names: str) -> dict:
         "plain RFW, adaptive": plain,
         "plain EFW": partial(plain, step_size=Diminishing(), geometry="euclidean"),
     }
-    for kind in SteepestDescent, ConjugateGradient, LBFGS, BarzilaiBorwein, TrustRegions:
-        makers[kind.__name__] = partial(kind, min_gradient_norm=1e-11, min_step_size=1e-13)
+    tight = {"min_gradient_norm": 1e-11, "min_step_size": 1e-13}
+    for kind in SteepestDescent, LBFGS, BarzilaiBorwein, TrustRegions:
+        makers[kind.__name__] = partial(kind, **tight)
+    makers["ConjugateGradient"] = partial(CountedConjugateGradient, **tight)
     return {name: makers[name] for name in names}
 
 

@@ -1,8 +1,13 @@
 """The examples and benchmarks, run small, and every Python block in the manual."""
 
+import io
 import re
 import runpy
+import signal
+import subprocess
 import sys
+import tracemalloc
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -118,9 +123,54 @@ def test_benchmarks(run, command):
     assert re.search(r"\d\.\dx \|", printed) and "MISSED" not in printed
 
 
+@pytest.mark.parametrize("name", ["ConjugateGradient", "SteepestDescent", "LBFGS", "plain RFW"])
+def test_compared_solvers_take_the_steps_that_they_are_given(name, run, rng):
+    solvers = run("examples/comparison.py")[1]["solvers"]
+    make = solvers(pymanopt_fw.IntervalOracle(0.01, 100), name)[name]
+    problem, points = pymanopt_fw.karcher_problem(stack(rng, 4, 3)), [9 * np.eye(3)]
+    for steps in 1, 2:
+        result = make(max_iterations=steps, verbosity=0).run(problem, initial_point=points[0])
+        assert result.iterations == steps and distance(result.point, points[-1]) > 1e-3
+        points.append(result.point)
+
+
+def test_the_benchmark_of_applications(run):
+    printed, _ = run("benchmarks/applications.py", "--quick", "--rounds", 1, "--only", "design")
+    assert "Solved 1 of 1." in printed
+
+
+def test_the_benchmark_of_known_optima(run):
+    printed, _ = run("benchmarks/known_optimum.py", "--count", 5)
+    # None is wrong or leaves its bounds, and the well-conditioned ones all converge.
+    solved = numbers(r"(\S+)% \| 0 \| 0 \|", printed)
+    assert len(solved) == 5 and solved[:3] == [100] * 3
+
+
+@pytest.mark.usefixtures("recwarn")  # corr_nearest warns at each iteration limit that is tried
+def test_the_benchmark_of_linear_constraints(run, monkeypatch):
+    """Each contender's process would import CVXPY anew, so here they all run in this one."""
+
+    def in_this_process(command, input, **options):
+        with monkeypatch.context() as patch, redirect_stdout(io.StringIO()) as output:
+            patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(input)))
+            patch.setattr(sys, "argv", command[1:])
+            try:
+                runpy.run_path(command[1], run_name="__main__")
+            finally:
+                tracemalloc.stop()
+        return subprocess.CompletedProcess(command, 0, output.getvalue().encode())
+
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    monkeypatch.setattr(signal, "alarm", lambda seconds: 0)
+    printed, _ = run("benchmarks/constraints.py", "--quick")
+    for name in "FrankWolfe", "Clarabel":  # a ratio is printed only if the accuracy was met
+        assert len(re.findall(rf"\| {name} \|.*\dx \|", printed)) == 3
+
+
 def test_the_papers_experiments(run, rng, tmp_path):
     printed, names = run("benchmarks/paper.py", "--quick")
     assert "Zhang's MM" in printed and len(list(tmp_path.glob("output/*.png"))) == 7
+    assert "| Costs | Hessian products |" in printed
     matrices = stack(rng, 4, 3)
     for rival in names["Richardson"], names["MajorizationMinimization"]:
         result = rival(100).run(
