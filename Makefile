@@ -1,12 +1,17 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test test-backends lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/installed
 	.venv-test/bin/python -m pytest -q
+
+# Without JAX its tests would be skipped, so the import comes first, to fail instead.
+test-backends: .venv-backends/installed
+	.venv-backends/bin/python -c "import jax.numpy"
+	.venv-backends/bin/python -m pytest -q tests/test_ecosystem.py::TestBackends
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -15,6 +20,7 @@ lint: .venv-test/installed
 
 .venv-demo/installed: EXTRAS = examples
 .venv-test/installed: EXTRAS = test,lint
+.venv-backends/installed: EXTRAS = test,jax
 # An editable install builds the kernel in place, so a change to its source installs again.
 .venv-%/installed: pyproject.toml setup.py $(wildcard pymanopt_fw/stacks/kernel/*.[ch])
 	$(PYTHON) -m venv $(@D)

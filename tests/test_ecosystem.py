@@ -11,9 +11,10 @@ import pymanopt
 import pytest
 from helpers import bounded_likelihood, distance, likelihood, manifold_of, solve, stack
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup
+from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup, SymmetricPositiveDefinite
 from pyriemann.classification import MDM
 from pyriemann.geometry.mean import gmean, mean_riemann, mean_wasserstein
+from scipy.spatial.transform import Rotation
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info
 
@@ -141,3 +142,32 @@ class TestBackends:
             assert_allclose(
                 np.vstack([rotation, shift]), np.vstack([np.eye(3), [2] * 3]), atol=1e-6
             )
+
+    @pytest.mark.parametrize("with_rotation", [False, True])
+    def test_newton_steps_use_the_backends_hessian(self, backend, with_rotation, rng):
+        decorator, xp, convert = backend
+        # Weights over six orders of magnitude are too stiff for first-order steps.
+        exponents, axes = rng.uniform(-1.5, 1.5, (4, 4)), np.linalg.qr(rng.random((4, 4)))[0]
+        weights, target = 10 ** (exponents + exponents.T), axes * [1.5, 2, 3, 3.5] @ axes.T
+        turn = Rotation.from_rotvec([0.3, -0.5, 0.4]).as_matrix()
+        manifold, oracle = SymmetricPositiveDefinite(4), fw.IntervalOracle(1, 4)
+
+        def fit(x):
+            return xp.sum(convert(weights) * (x - convert(target)) ** 2)
+
+        def fit_and_turn(x, rotation):
+            return fit(x) + xp.sum((x[:3, :3] @ (rotation - convert(turn))) ** 2)
+
+        if with_rotation:
+            manifold = Product([manifold, SpecialOrthogonalGroup(3)])
+            oracle = fw.ProductOracle([oracle, fw.RotationOracle()])
+        cost, kinds = decorator(manifold)(fit_and_turn if with_rotation else fit), []
+        result = solve(
+            pymanopt.Problem(manifold, cost),
+            oracle,
+            callback=lambda state: kinds.append(state.step_kind),
+        )
+        assert result.converged and "newton" in kinds and result.hessian_evaluations > 0
+        assert_allclose(result.point[0] if with_rotation else result.point, target, atol=1e-6)
+        if with_rotation:
+            assert_allclose(result.point[1], turn, atol=1e-6)
