@@ -142,8 +142,8 @@ class Newton:
         unknowns, equations, weight = self._unknowns, self._equations, self._weight
         first, image, frame = equations.solution, equations.image, move.origin.frame
         parts = zip(frame.factors, frame.split(move.direction), strict=True)
-        turns: list[float] = [f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords]
-        most = LONGEST / max([LONGEST, *turns])
+        turns = [f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords]
+        most = LONGEST / float(np.max([LONGEST, *turns]))
         ratios = unknowns.ratios(first)
         if ratios.min(initial=0) > -0.5:
             return most * first, most, 0.0
@@ -154,17 +154,16 @@ class Newton:
         barriers = -np.log1p(np.outer(shares, ratios)).sum(axis=1)
         values = shares * (gradient @ first) + shares**2 * bend / 2 + weight * barriers
         least = values.min()
-        share = float(
-            1.0 if shares[0] == 1 and values[0] < 0.7 * least else shares[values.argmin()]
-        )
-        best: tuple[Array, float, float] = share * first, share, 0.0
+        whole = shares[0] == 1 and values[0] < 0.7 * least
+        share = 1.0 if whole else float(shares[values.argmin()])
+        best = share * first, share, 0.0
 
         second, stiffness = equations.correction(weight)
         s = most
-        while 2 * s >= share:
+        while s >= share / 2:
             vector = s * first + s**2 * second
             if longest(ratios := unknowns.ratios(vector)) == 1:
-                square = max(s**2 * bend + 2 * s**3 * second @ image + s**4 * stiffness, 0.0)
+                square = max(s**2 * bend + 2 * s**3 * float(second @ image) + s**4 * stiffness, 0.0)
                 value = gradient @ vector + square / 2 - weight * np.log1p(ratios).sum()
                 if value < least:
                     best, least = (vector, s, s**2), value

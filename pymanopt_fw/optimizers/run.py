@@ -220,7 +220,8 @@ class Run:
             self._report.show(iteration=self.iterations, cost=iterate.cost, **error, step_kind=kind)
         if not (self._report.records or callback):
             return
-        entries = self._describe() | {"iteration": self.iterations, "step_kind": kind}
+        entries = self._describe()
+        entries.update(iteration=self.iterations, step_kind=kind)
         self._report.record(**entries)
         try:
             if callback:
