@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..geometry.frame import Curve, Frame, Vector
-from ..geometry.matrices import Array, adjoint, compose, congruence, eigh, inner, norm, outer
+from ..geometry.matrices import Array, adjoint, gram, inner, norm
 from ..geometry.positive import PositiveFrame
 from ..oracles.region import ending_at
 from ..oracles.spectral import FROBENIUS, LOG_DET, SpectralSet
@@ -14,6 +14,8 @@ from .secants import SpectralLength
 _MIRRORS = LOG_DET, FROBENIUS
 #: A step is at most this many times the point, before it is projected.
 _LONGEST = 1e3
+#: The short Barzilai-Borwein length is at least this share of the long one.
+_LEAST_COSINE = 0.2
 
 
 class MirrorSteps(ProjectedSteps):
@@ -23,39 +25,39 @@ class MirrorSteps(ProjectedSteps):
         self._form = form
         self._lengths = [SpectralLength() for _ in _MIRRORS]
         self._misfits = np.zeros(len(_MIRRORS))
-        self._last: tuple[Array, list[Array]] | None = None
+        self._last: tuple[Array, Array, list[Array]] | None = None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         assert isinstance(frame, PositiveFrame)
         position, slope = self._form.position(frame, gradient)
-        values, self._axes = eigh(position)
-        self._frame, self._values = frame, np.maximum(values, 1e-18 * values[..., -1:])
-        images = [compose(mirror.slope(self._values), self._axes) for mirror in _MIRRORS]
-        for i, before in enumerate(self._last[1] if self._last else []):
-            assert self._last is not None
-            s, y = (
-                self._scaled(i, change) for change in (images[i] - before, slope - self._last[0])
-            )
-            products = inner(s, s), inner(s, y), inner(y, y)
-            self._lengths[i].update(*products)
-            self._misfits[i] = misfit(self._misfits[i], *products)
-        self._last = slope, images
+        own = frame if position is frame.point else PositiveFrame(frame.manifold, position)
+        self._frame, self._own = frame, own
+        images = [-gram(adjoint(own.inverse)), position]  # the mirrors' gradients
+        if self._last:
+            step, change = position - self._last[0], slope - self._last[1]
+            for i, before in enumerate(self._last[2]):
+                s, y = self._scaled(i, images[i] - before), self._scaled(i, change)
+                self._misfits[i] = misfit(self._misfits[i], inner(s, s), inner(s, y), inner(y, y))
+                ss, sy, yy = inner(step, images[i] - before), inner(step, change), inner(y, y)
+                # Much of the gradient's change may be across the set, where no step can follow.
+                most = sy * (sy / ss) / _LEAST_COSINE if min(ss, sy) > 0 else yy
+                self._lengths[i].update(ss, sy, min(yy * (ss / (inner(s, s) or ss or 1.0)), most))
+        self._last = position, slope, images
         self._choice = best_fit(self._misfits)
         self.rescaled = self._choice > 0
 
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
-        (slope, images), i, frame = self._last, self._choice, self._frame
+        (position, slope, images), i, frame = self._last, self._choice, self._frame
         size = norm(self._scaled(i, images[i]))
         length = self._lengths[i].at(norm(self._scaled(i, slope)), size / 4, _LONGEST * size)
         if not length:
             return 0 * slope, lambda t: frame.point
         target = images[i] - length * slope
-        end, self.touched = self._form.nearest(frame, _MIRRORS[i], target, self._values, length)
+        end, self.touched = self._form.nearest(frame, _MIRRORS[i], target, position, length)
         change = end - frame.point
         return frame.coordinates(change), ending_at(end, lambda t: frame.point + t * change)
 
     def _scaled(self, index: int, gradient: Array) -> Array:
         """A gradient in coordinates that are orthonormal in a mirror's metric."""
-        weights = outer(_MIRRORS[index].softness(self._values) ** 0.25)
-        return weights * congruence(adjoint(self._axes), gradient)
+        return self._own.from_euclidean(gradient) if _MIRRORS[index] is LOG_DET else gradient

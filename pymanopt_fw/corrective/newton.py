@@ -128,7 +128,9 @@ class Newton:
     def _choose_weight(self) -> None:
         unknowns, share = self._unknowns, self._last[1].share if self._last else 0.0
         self._age += 1
-        if self._age % _PATIENCE == 0 and unknowns.order:
+        # A barrier that outweighed the cost's own slope would undo the progress so far.
+        room = 0 < _RAISE * self._weight * unknowns.order < 2 * unknowns.iterate.sensitivity
+        if self._age % _PATIENCE == 0 and room:
             self._weight *= _RAISE
             unknowns.weigh(_RAISE)
         self._equations.factor()

@@ -52,6 +52,8 @@ class Lookout:
         for outward, direction, offset in self._region.escapes(frame, iterate.gradient):
             move = Move("probe", iterate, direction, frame.line(direction))
             slope, least = move.slope + offset, share * iterate.sensitivity * move.relative_length()
+            if slope < -least and not outward and move.at(1.0) is None:
+                return Status.SINGULAR  # it is as singular as rounding lets it be
             if slope < -least and (step := move.step(1.0, with_cost=False)):
                 there = frame.inner(frame.pull_back(step.end.frame, step.end.gradient), direction)
                 if there + offset < 1e-9 * slope:

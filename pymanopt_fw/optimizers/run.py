@@ -246,7 +246,7 @@ class Run:
         if not (self.converged and self._certify.may_narrow):
             return False
         wide, useful = self._certify.bound(self.iterate), self._rule.useful_bound(self.iterate)
-        return wide is not None and wide > useful >= (self._certify.bound(self.iterate, True) or 0)
+        return wide is not None and wide > max(useful, self._certify.bound(self.iterate, True) or 0)
 
     @property
     def point(self) -> Point:

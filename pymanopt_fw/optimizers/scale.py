@@ -59,6 +59,11 @@ class Scale:
         ]
         return max([s for s, free in zip(shares, self._free, strict=True) if not free] or shares)
 
+    def rules_out(self, iterate: Iterate, scale: float) -> bool:
+        """Whether the scale is surely less than this, by what past steps have shown."""
+        flat = any(factor.has_units for factor in iterate.frame.factors)
+        return not flat and iterate.sensitivity + sum(self._curvatures) < scale
+
     def allows(self, test: Callable[[list[Part]], bool], iterate: Iterate, lenient: bool) -> bool:
         """Whether a test passes, at the least cost in gradients.
 

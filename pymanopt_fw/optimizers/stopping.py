@@ -66,10 +66,17 @@ class Digits(Rule):
         return self.is_met_when_stuck(iterate, lenient=False)
 
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
-        if self._certify.vertex(iterate).gap < 0:
-            return False
         tolerance = 10 * max(self.tolerance, iterate.frame.blur) if lenient else self.tolerance
         bound = self._certify.local_bound(iterate)
+        if (
+            self._corrector
+            and not (lenient or iterate.is_trial)
+            and self._scale.rules_out(iterate, (bound or 0) / tolerance)
+        ):
+            return False  # most starts fail here, without a call for the vertex
+        if self._certify.vertex(iterate).gap < 0:
+            return False
+        bound = self._certify.local_bound(iterate)  # finding the vertex may have improved it
 
         def passes(parts: list[Part]) -> bool:
             scale = sum(part.scale for part in parts)
@@ -109,7 +116,8 @@ class MinGap(Rule):
 
     def observe(self, step: Step) -> None:
         self._digits.observe(step)
-        self._length = step.origin.frame.relative_length(step.vector)
+        frame = step.origin.frame
+        self._length = max(frame.relative_length(step.vector) - 4 * frame.blur, 0.0)
 
     def is_met(self, iterate: Iterate) -> bool:
         certify, corrector = self._certify, self._corrector

@@ -61,18 +61,15 @@ class SpectralSet:
         return frame.point, frame.to_euclidean(gradient)
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, values: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
     ) -> tuple[Array, bool]:
-        """The feasible point for ``target`` = ∇φ(Y) - length G, and whether the set held it back.
-
-        Args:
-            values: The eigenvalues of Y.
-        """
+        """The feasible point for ``target`` = ∇φ(Y) - length G, and whether a limit held it."""
         raise NotImplementedError
 
 
-def within_reach(values: Array) -> tuple[Array, Array]:
+def within_reach(position: Array) -> tuple[Array, Array]:
     """How low and high a step may take the eigenvalues: also clear of singular, to rounding."""
+    values = np.linalg.eigvalsh(position)
     least, largest = values[..., :1], values[..., -1:]
     clear = 16 * EPS * values.shape[-1] * largest
     return np.maximum(

@@ -23,6 +23,7 @@ from ...inputs import read_number
 from ..barrier import Barrier
 from ..door import ProjectingOracle
 from ..interval.bounds import Interval
+from ..interval.chords import SHIFTS
 from ..interval.contact import Contact, touching, unpressed
 from ..interval.oracle import IntervalRegion
 from ..interval.sides import Sides, identity_on
@@ -108,7 +109,15 @@ class _Conditioned(Region, SpectralSet):
 
     def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
         assert isinstance(frame, PositiveFrame)
-        return max(float(self._best_floors(frame, gradient, sense)[1].sum()), 0.0)
+        shifts = [0.0]
+        if sense == NEAR:  # as for an interval, with a multiplier on the whitened trace
+            shifts += (max(-np.linalg.eigvalsh(gradient).min(), 0) * SHIFTS).tolist()
+        bounds = (
+            self._best_floors(frame, gradient + shift * self._identity, sense)[1].sum()
+            + shift * trace(self._identity).sum()
+            for shift in shifts
+        )
+        return max(float(min(bounds)), 0.0)
 
     def levels(self) -> tuple[float, float] | None:
         low = math.log(self._lower) + 0.3 if self._lower else -OPEN_RANGE
@@ -146,9 +155,9 @@ class _Conditioned(Region, SpectralSet):
         )[0]
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, values: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
     ) -> tuple[Array, bool]:
-        return self._nearest(mirror, target, *within_reach(values))
+        return self._nearest(mirror, target, *within_reach(position))
 
     def face(self, frame: Frame, gradient: Array) -> Face:
         return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)

@@ -25,6 +25,8 @@ from .starts import scatter
 
 #: An upper bound this many times the point no longer holds the barrier's push.
 _WIDE_OPEN = 1e6
+#: The push is resisted only once the point has grown by this factor, since the cost may want that.
+_GROWN = 100.0
 
 
 def toward_middle(interval: Interval, frame: PositiveFrame) -> Array:
@@ -61,6 +63,7 @@ class IntervalBarrier(Barrier):
     def __init__(self, interval: Interval, frame: PositiveFrame) -> None:
         self._interval, self._slacks = interval, interval_slacks(interval, frame)
         self._packing, self.order = self._slacks.packing, self._slacks.order
+        self._first_size = trace(stacked(frame.point))
         self._settle(frame)
 
     def lift(self, move: Array) -> Array:
@@ -100,6 +103,7 @@ class IntervalBarrier(Barrier):
         self.slope, self.curvature = below - sum(above), np.sum(self._slacks.curvatures, axis=0)
         size, upper = trace(stacked(frame.point)), self._interval.upper
         is_open = upper is None or trace(stacked(upper)) > _WIDE_OPEN * size
+        is_open = is_open & (size > _GROWN * self._first_size)
         damping = (is_open * basis.shape[-1] / size)[:, None]
         self.drift = damping * self._packing.pack(gram(adjoint(basis)))
 

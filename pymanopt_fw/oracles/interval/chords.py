@@ -8,7 +8,7 @@ from ..region import FAR
 from .bounds import Interval
 
 #: The multipliers that ``near_bound`` tries, as shares of one that is surely enough.
-_SHARES = 10.0 ** -np.arange(1, 17)
+SHIFTS = 10.0 ** -np.arange(1, 17)
 
 
 def far_above(point: Array) -> Array:
@@ -36,7 +36,7 @@ def near_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> flo
     bounds = value + enough * slope
     if interval.upper is not None:
         root = adjoint(frame.inverse @ interval.root)
-        deltas = np.multiply.outer(_SHARES, enough)
+        deltas = np.multiply.outer(SHIFTS, enough)
         shifted = congruence(root, gradient) + deltas[..., None, None] * (root @ adjoint(root))
         bounds = np.minimum(bounds, (value + deltas * slope + _gains(shifted)).min(axis=0))
     return max(float(bounds.sum()), 0.0)

@@ -17,6 +17,7 @@ from ...geometry.matrices import (
     adjoint,
     compose,
     congruence,
+    diagonal_matrix,
     eigh,
     inner,
     norm,
@@ -26,8 +27,9 @@ from ..interval.bounds import Interval
 from .rows import Conflict, Rows
 
 _MOST_STEPS, _MOST_PRODUCTS = 100, 200
-#: Newton's equations are formed and solved outright, if that takes fewer operations than this.
-_DIRECT = 2e6
+#: Newton's equations are formed and solved outright if that takes few operations; or if conjugate
+#: gradients have failed, and it fits in memory.
+_FEW_OPERATIONS, _MOST_ENTRIES = 1e6, 6e6
 
 
 class Response(NamedTuple):
@@ -71,6 +73,12 @@ class Coordinates:
                 lower - compose(self.low + 0 * identity[..., 0].real, self.root),
             )
 
+    def in_units(self, scales: Array) -> "Coordinates":
+        """Each channel divided by its scale, with no bounds."""
+        other = Coordinates(Interval(None, None), diagonal_matrix(scales))
+        other.root = diagonal_matrix(scales)
+        return other
+
     def position(self, point: Array) -> Array:
         return (
             point if self.root is None else congruence(np.linalg.inv(self.root), point - self.shift)
@@ -112,6 +120,7 @@ class Dual:
     ) -> None:
         self._rows, self._coordinates, self._target = rows, coordinates, target
         self._matrix, self._slack = matrix, slack
+        self._is_hard = False
         self._offset = rows.apply(coordinates.shift + 0 * target)
 
     def states(self, multipliers: Array) -> Iterator[State]:
@@ -119,17 +128,19 @@ class Dual:
         state, damping = self._at(multipliers), 1e-4
         for _ in range(_MOST_STEPS):
             yield state
-            size, residual = norm(state.point), norm(state.residual)
-            if residual <= 4 * EPS * size:
+            scales = self._rows.scales(state.point)
+            residual = np.abs(state.residual / scales).max()
+            if residual <= 4 * EPS:
                 return
-            step = self._newton_step(state, damping, min(0.1, (residual / size) ** 0.5))
+            step = self._newton_step(state, damping, min(0.1, residual**0.5))
             slope, t = inner(state.residual, step), 1.0
             while True:
                 trial = self._at(state.multipliers + t * step)
                 gain, noise = state.value - trial.value, 100 * EPS * abs(state.value)
-                halved = norm(trial.residual) < residual / 2
+                halved = np.abs(trial.residual / scales).max() < residual / 2
+                # Near the end, rounding hides the gain but not the residual.
                 if gain > max(-1e-4 * t * slope, noise) or (
-                    halved and gain >= -noise - 1e-12 * abs(state.value)
+                    halved and (gain >= 0 or residual < 1e-4)
                 ):
                     break
                 if -t * slope < noise or t < 1e-20:
@@ -163,15 +174,19 @@ class Dual:
             turned = adjoint(basis) @ rows.combine(vector) @ basis
             return rows.apply(basis @ (kernel * turned) @ adjoint(basis)) + extra * vector
 
-        if len(rows) * basis.size * basis.shape[-1] < _DIRECT and len(rows) <= 100:
-            identity = np.eye(len(rows)).reshape(len(rows), *[1] * (extra.ndim - 1), -1)
-            matrix = np.moveaxis(product(identity + 0 * extra), 0, -1)
-            scales = np.abs(matrix.diagonal(axis1=-2, axis2=-1)) ** -0.5
-            matrix = matrix * outer(scales) + 4 * EPS * np.eye(len(rows))
-            return -scales * np.linalg.solve(matrix, (scales * state.residual)[..., None])[..., 0]
-        squares = np.abs(basis) ** 2
-        weights = rows.weigh(squares @ kernel @ squares.mT) + extra
-        return _conjugate_gradients(product, -state.residual, weights, forcing)
+        entries = len(rows) * basis.size
+        if entries * basis.shape[-1] > _FEW_OPERATIONS and not self._is_hard:
+            squares = np.abs(basis) ** 2
+            weights = rows.weigh(squares @ kernel @ squares.mT) + extra
+            step, solved = _conjugate_gradients(product, -state.residual, weights, forcing)
+            self._is_hard = not solved and entries < _MOST_ENTRIES
+            if not self._is_hard:
+                return step
+        identity = np.eye(len(rows)).reshape(len(rows), *[1] * (extra.ndim - 1), -1)
+        matrix = np.moveaxis(product(identity + 0 * extra), 0, -1)
+        scales = np.abs(matrix.diagonal(axis1=-2, axis2=-1)) ** -0.5
+        matrix = matrix * outer(scales) + 4 * EPS * np.eye(len(rows))
+        return -scales * np.linalg.solve(matrix, (scales * state.residual)[..., None])[..., 0]
 
 
 def _divided_differences(slopes: Array, response: Response) -> Array:
@@ -184,15 +199,13 @@ def _divided_differences(slopes: Array, response: Response) -> Array:
 
 def _conjugate_gradients(
     product: Callable[[Array], Array], target: Array, weights: Array, forcing: float
-) -> Array:
-    size = norm(target)
-    operator, scaling = (
-        LinearOperator(
-            (target.size,) * 2, lambda v, f=f: f(v.reshape(target.shape)).ravel(), dtype=float
-        )
-        for f in (product, lambda vector: vector / weights)
+) -> tuple[Array, bool]:
+    roots = np.sqrt(weights)
+    scaled = (target / roots).ravel()
+    operator = LinearOperator(
+        (target.size,) * 2,
+        lambda v: (product(v.reshape(roots.shape) / roots) / roots).ravel(),
+        dtype=float,
     )
-    solution = cg(operator, target.ravel() / size, rtol=forcing, maxiter=_MOST_PRODUCTS, M=scaling)[
-        0
-    ]
-    return size * solution.reshape(target.shape)
+    solution, failed = cg(operator, scaled / norm(scaled), rtol=forcing, maxiter=_MOST_PRODUCTS)
+    return norm(scaled) * solution.reshape(roots.shape) / roots, not failed

@@ -11,9 +11,13 @@ from ...geometry.frame import Frame
 from ...geometry.matrices import (
     EPS,
     Array,
+    adjoint,
     congruence,
+    diagonal,
+    gram,
     hermitian,
     norm,
+    outer,
     svd,
     trace,
 )
@@ -25,16 +29,18 @@ from ..interval.chords import chord_bound, near_bound
 from ..interval.contact import Contact, matrix_escapes, touching, unpressed
 from ..interval.starts import Starts, scatter
 from ..region import EUCLIDEAN, NEAR, ActiveConstraint, Answer, Escape, Face, Region
-from ..spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+from ..spectral import FROBENIUS, LOG_DET, REACH, Mirror, SpectralSet, within_reach
 from .arguments import Linear
 from .barrier import SliceBarrier
 from .centre import Slice
-from .dual import Dual, Response
+from .dual import Coordinates, Dual, Response
 
 #: An inequality's value moves this much more easily than the matrix, so it barely slows a step.
 _SLACK_SOFTNESS = 1e4
 #: The vertex is the projection of ever longer steps, until it has this share of the bound.
 _ENOUGH, _LENGTHS = 0.99, 10.0 ** np.arange(6)
+#: Past this ratio of variances, an eigendecomposition would blur the small channels.
+_GRADED = 1e3
 #: A face is followed exactly if its rows have fewer entries than this in all.
 _MOST_ENTRIES = 1e6
 
@@ -58,12 +64,18 @@ class SliceRegion(Region, SpectralSet):
         best = Answer(frame.point, 0 * gradient, 0.0, None)
         bound, multipliers = self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0, self._multipliers
         position, slope = self.position(frame, gradient)
-        values = np.linalg.eigvalsh(position)
+        mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
+        if self._is_graded(position):
+            mirror, image, unit = (
+                LOG_DET,
+                -gram(adjoint(frame.inverse)),
+                1 / (norm(gradient) or np.inf),
+            )
         # At a stationary point, longer steps would only magnify rounding.
         lengths = _LENGTHS if bound > 1e-6 * norm(gradient) else _LENGTHS[:1]
-        for length in lengths * norm(position) / norm(slope) if slope.any() else []:
-            target = position - length * slope
-            end, multipliers = self._project(frame, FROBENIUS, target, values, length, multipliers)
+        for length in unit * lengths if unit else []:
+            target = image - length * slope
+            end, multipliers = self._step(frame, mirror, target, position, length, multipliers)
             answer = Answer.of(frame, gradient, end, frame.difference(end), None)
             best = answer if answer.gap > best.gap else best
             if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < bound:
@@ -101,24 +113,22 @@ class SliceRegion(Region, SpectralSet):
     def project(self, point: Array) -> Array:
         if not self.violation(point):
             return point
-        frame = PositiveFrame(self.manifold, self._cut.centre)
-        target, centre = map(self._cut.coordinates.position, (hermitian(point), frame.point))
-        size = np.full((*point.shape[:-2], 1), norm(target) + norm(centre))
-        values = np.concatenate(
-            [np.minimum(np.linalg.eigvalsh(centre)[..., :1], 1e-8 * size), size], axis=-1
-        )
-        return self._project(frame, FROBENIUS, target, values, 1.0, 0 * self._multipliers)[0]
+        frame, coordinates = PositiveFrame(self.manifold, self._cut.centre), self._cut.coordinates
+        target, centre = coordinates.position(hermitian(point)), coordinates.position(frame.point)
+        low, high = within_reach(centre)
+        reach = low / REACH, high + norm(target)
+        end, _ = self._project(frame, coordinates, FROBENIUS, target, reach, 0 * self._multipliers)
+        return self._repair(frame, end)
 
     def position(self, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
         coordinates = self._cut.coordinates
         return coordinates.position(frame.point), coordinates.pull(frame.to_euclidean(gradient))
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, values: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
     ) -> tuple[Array, bool]:
-        end, self._multipliers = self._project(
-            frame, mirror, target, values, length, self._multipliers
-        )
+        guess = self._multipliers
+        end, self._multipliers = self._step(frame, mirror, target, position, length, guess)
         return end, True
 
     def face(self, frame: Frame, gradient: Array) -> Face:
@@ -179,24 +189,46 @@ class SliceRegion(Region, SpectralSet):
         bound = (near_bound if sense == NEAR else chord_bound)(self._enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
-    def _project(
+    def _is_graded(self, position: Array) -> bool:
+        variances = diagonal(position)
+        return self._cut.coordinates.root is None and variances.max() > _GRADED * variances.min()
+
+    def _step(
         self,
         frame: PositiveFrame,
         mirror: Mirror,
         target: Array,
-        values: Array,
+        position: Array,
         length: float,
+        guess: Array,
+    ) -> tuple[Array, Array]:
+        """A mirror step's end and its multipliers, given a guess at those."""
+        coordinates, guess, end = self._cut.coordinates, length * guess, None
+        if mirror is LOG_DET and self._is_graded(position):
+            # This mirror is the same in any units, and only bounds need the point's own.
+            scales = np.sqrt(diagonal(position))
+            reach, units = within_reach(position / outer(scales)), coordinates.in_units(scales)
+            end, found = self._project(frame, units, mirror, target * outer(scales), reach, guess)
+        if end is None or self._cut.interval.violation(end):
+            reach = within_reach(position)
+            end, found = self._project(frame, coordinates, mirror, target, reach, guess)
+        return self._repair(frame, end), found / length
+
+    def _project(
+        self,
+        frame: PositiveFrame,
+        coordinates: Coordinates,
+        mirror: Mirror,
+        target: Array,
+        reach: tuple[Array, Array],
         multipliers: Array,
     ) -> tuple[Array, Array]:
-        """A mirror step's end and multipliers, given those of an earlier one to start from."""
-        rows, coordinates, count = self._rows, self._cut.coordinates, self._rows.equalities
-        low, high = within_reach(values)
-        low, high = np.maximum(low, coordinates.low), np.minimum(high, coordinates.high)
-        unit = (
-            norm(coordinates.push(self._cut.identity)) ** 2 / self._cut.identity[..., 0].size
-        ) ** 2
+        """A mirror step's end, up to rounding, and its multipliers, given a guess at those."""
+        rows, count = self._rows, self._rows.equalities
+        low, high = np.maximum(reach[0], coordinates.low), np.minimum(reach[1], coordinates.high)
+        unit = norm(coordinates.push(self._cut.identity)) ** 2 / self._cut.identity[..., 0].size
         present = rows.apply(frame.point)[..., count:]
-        ease = _SLACK_SOFTNESS * unit * mirror.softness(values[..., -1:]) + 0 * present
+        ease = _SLACK_SOFTNESS * unit**2 * mirror.softness(reach[1] / REACH) + 0 * present
 
         def matrix(slopes: Array) -> Response:
             ends = mirror.invert(slopes, low, high)
@@ -209,9 +241,8 @@ class SliceRegion(Region, SpectralSet):
             total = (slopes * ends - (ends - present) ** 2 / ease / 2).sum()
             return Response(ends, ease * inside, 0 * ease, float(total))
 
-        states = Dual(rows, coordinates, target, matrix, slack).states(length * multipliers)
-        state = deque(states, maxlen=1)[0]
-        return self._repair(frame, hermitian(state.point)), state.multipliers / length
+        state = deque(Dual(rows, coordinates, target, matrix, slack).states(multipliers), 1)[0]
+        return hermitian(state.point), state.multipliers
 
     def _repair(self, frame: PositiveFrame, point: Array) -> Array:
         """Meet the equalities, then mix in as little of a point inside as meets the rest."""

@@ -106,12 +106,16 @@ class Rows:
         """The part of a change that keeps the equalities."""
         return self.restore(vectors) - self.restore(0 * vectors)
 
+    def scales(self, matrices: Array) -> Array:
+        """For each row, the size of the entries that it involves."""
+        scales = np.sqrt(self.weigh(outer(np.abs(diagonal(matrices))))) + 1e-300
+        scales[..., len(self._fixed) :] *= matrices.shape[-1] ** 0.5
+        return scales
+
     def excess(self, matrices: Array) -> Array:
-        """How far each row is outside its limits, as a share of the entries that it involves."""
-        values, sizes = self.apply(matrices), np.abs(diagonal(matrices))
-        scales = np.sqrt(self.weigh(outer(sizes)) * matrices.shape[-1]) + 1e-300
-        scales[..., : len(self._fixed)] /= matrices.shape[-1] ** 0.5
-        return np.maximum(self.low - values, values - self.high) / scales
+        """How far each row is outside its limits, as a share of its scale."""
+        values = self.apply(matrices)
+        return np.maximum(self.low - values, values - self.high) / self.scales(matrices)
 
     def violation(self, matrices: Array) -> str | None:
         if not self.excess(matrices).max(initial=0) > _ROUNDING:
