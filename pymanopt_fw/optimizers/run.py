@@ -1,12 +1,10 @@
 """One run of Frank-Wolfe: the loop, and all of the state that it needs."""
 
-import copy
 import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -18,9 +16,9 @@ from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
 from ..problems.iterates import NEGLIGIBLE, Iterate, Step
 from ..problems.objective import Objective
+from .announcer import Announcer
 from .certificate import Certifier
 from .open_sides import Lookout
-from .report import Report
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
 from .step_rules import SHORTEST, Segment, StepRule
@@ -69,22 +67,19 @@ class Run:
         self._rule = (rule or Digits)(self._certify, self._corrector, region)
         if settings.min_gap is not None:
             self._rule = MinGap(self._certify, self._corrector, self._rule, settings.min_gap)
-        # Text, so that a result pickles whatever the oracle is.
-        self._report = Report(optimizer, {k: _plain(v) for k, v in settings._asdict().items()})
+        self._announcer = Announcer(optimizer, settings._asdict(), self._certify)
         self._watch, self._lookout = Watch(), Lookout(region)
         self._memory: dict[str, Any] = {}
         self._last: Step | None = None
         self._last_non_finite = -math.inf
-        self._with_cost = bool(
-            corrective or self._report.shows or self._report.records or settings.callback
-        )
+        self._with_cost = corrective or self._announcer.is_heard
         self._interrupted = False
         self.iterations = 0
         self.status = Status.NON_FINITE
 
     def _loop(self) -> Status:
         while True:
-            self._announce()
+            self._interrupted = self._announcer.announce(self.iterate, self.iterations, self._last)
             status = Status.CONVERGED if self._has_converged() else self._limit()
             step = None if status else self._step()
             if step is None:
@@ -111,7 +106,7 @@ class Run:
         elif self.converged or self.status in _STUCK:
             self.status = self._lookout.at_end(self.iterate) or self.status
         if self._optimizer._verbosity:
-            self._report.finish(self.reason)
+            self._announcer.finish(self.reason)
         return self
 
     def _has_converged(self) -> bool:
@@ -205,49 +200,6 @@ class Run:
             t /= 2
         return None
 
-    def _announce(self) -> None:
-        """Print, log and call back."""
-        callback, iterate = self._settings.callback, self.iterate
-        kind = self._last.kind if self._last else "start"
-        if self._report.shows:
-            # The gradient's norm would mislead: it is not small at an answer on the boundary.
-            bound = self._certify.bound(iterate)
-            error = (
-                {"gap": self._certify.vertex(iterate).gap}
-                if bound is None
-                else {"gap_bound": bound}
-            )
-            self._report.show(iteration=self.iterations, cost=iterate.cost, **error, step_kind=kind)
-        if not (self._report.records or callback):
-            return
-        entries = self._describe()
-        entries.update(iteration=self.iterations, step_kind=kind)
-        self._report.record(**entries)
-        try:
-            if callback:
-                callback(IterationState(**entries | {"point": _read_only(self.iterate.point)}))
-        except StopIteration:
-            self._interrupted = True
-
-    def _describe(self, near: bool = False) -> dict[str, Any]:
-        iterate, sound = self.iterate, self.iterate.is_sound()
-        return {
-            "point": iterate.point,
-            "cost": iterate.cost,
-            "gradient_norm": iterate.gradient_norm,
-            "gap": self._certify.vertex(iterate).gap if sound else math.nan,
-            "gap_bound": self._certify.bound(iterate, near) if sound else None,
-            "step_size": self._last.length if self._last else 0.0,
-        }
-
-    @property
-    def _is_narrowed(self) -> bool:
-        """Whether a loose limit leaves only the bound over nearby points worth reporting."""
-        if not (self.converged and self._certify.may_narrow):
-            return False
-        wide, useful = self._certify.bound(self.iterate), self._rule.useful_bound(self.iterate)
-        return wide is not None and wide > max(useful, self._certify.bound(self.iterate, True) or 0)
-
     @property
     def point(self) -> Point:
         return self.iterate.point
@@ -258,48 +210,31 @@ class Run:
 
     @property
     def reason(self) -> str:
-        seconds = time.time() - self._began
-        when = f"after {self.iterations} iterations, {seconds:.2f} seconds"
-        text = f"Terminated - {self.status.value} {when}."
-        if self._is_narrowed:
-            return f"{text} The limits are loose, so gap_bound covers points up to twice this one."
-        if self.status is Status.UNBOUNDED:
-            return f"{text} Give the set an upper limit."
-        if self.status is Status.SINGULAR:
-            return f"{text} Give the set a lower limit above zero."
-        if self.status is not Status.STALLED:
-            return text
-        gap, bound = self._certify.vertex(self.iterate)[2:]
-        if gap < 0 or (bound is not None and gap < 1e-3 * bound):
-            return f"{text} The way to the oracle's vertex does not lead downhill."
-        return f"{text} Steps have become too short to help: rounding, or a wrong gradient."
+        when = f"after {self.iterations} iterations, {time.time() - self._began:.2f} seconds"
+        note = self._announcer.note(self.iterate, self.status, self._is_narrowed)
+        return f"Terminated - {self.status.value} {when}. {note}".rstrip()
 
     def result(self) -> FrankWolfeResult:
-        iterate = self.iterate
+        iterate, sound = self.iterate, self.iterate.is_sound()
         return FrankWolfeResult(
-            **self._describe(self._is_narrowed),
-            active=self._region.active(iterate.frame, iterate.gradient)
-            if iterate.is_sound()
-            else {},
-            hessian_evaluations=self._objective.hessian_evaluations,
+            **self._announcer.describe(iterate, self._last, self._is_narrowed),
+            active=self._region.active(iterate.frame, iterate.gradient) if sound else {},
             iterations=self.iterations,
             status=self.status,
             stopping_criterion=self.reason,
             cost_evaluations=self._objective.cost_evaluations,
             gradient_evaluations=self._objective.gradient_evaluations,
+            hessian_evaluations=self._objective.hessian_evaluations,
             time=time.time() - self._began,
-            log=self._report.log,
+            log=self._announcer.log,
         )
 
-
-def _plain(value: object) -> object:
-    return repr(value) if callable(value) else value
-
-
-def _read_only(point: Point) -> Point:
-    if isinstance(point, list):
-        return tuple(map(_read_only, point))
-    point = copy.deepcopy(point)
-    if isinstance(point, np.ndarray):
-        point.flags.writeable = False
-    return point
+    @property
+    def _is_narrowed(self) -> bool:
+        """Whether a loose limit leaves only the bound over nearby points worth reporting."""
+        if not (self.converged and self._certify.may_narrow):
+            return False
+        wide, useful = self._certify.bound(self.iterate), self._rule.useful_bound(self.iterate)
+        if wide is None or wide <= useful:
+            return False
+        return (self._certify.bound(self.iterate, near=True) or 0.0) < wide

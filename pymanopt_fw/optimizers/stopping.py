@@ -14,6 +14,8 @@ from .scale import Part, Scale
 DIGITS = 1e-8
 #: A cost counts as zero below this share of its scale.
 NEAR_ZERO = 1e-4
+#: However much rounding blurs the point, a run converges only with about this share left.
+_MOST_BLUR = 1e-5
 
 
 class Rule:
@@ -66,7 +68,9 @@ class Digits(Rule):
         return self.is_met_when_stuck(iterate, lenient=False)
 
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
-        tolerance = 10 * max(self.tolerance, iterate.frame.blur) if lenient else self.tolerance
+        tolerance = self.tolerance
+        if lenient:
+            tolerance = 10 * max(tolerance, min(iterate.frame.blur, _MOST_BLUR))
         bound = self._certify.local_bound(iterate)
         if (
             self._corrector
