@@ -58,7 +58,9 @@ class FrankWolfeResult(CountedResult):
     active: dict[str, ActiveConstraint] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        bound = "none proved" if self.gap_bound is None else f"{self.gap_bound:.2g}"
+        bound = "none proved"
+        if self.gap_bound is not None:
+            bound = f"{self.gap_bound:.2g} (if the cost is convex)"
         active = ", ".join(f"{name} ({each.number})" for name, each in self.active.items())
         rows = {
             "status": self.status.value,
