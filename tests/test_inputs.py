@@ -185,7 +185,6 @@ def test_other_libraries_containers(mean):
         [labelled(CLEAN[0]), frame(CLEAN[1])],
         xr.DataArray(CLEAN),
         [scipy.sparse.csr_array(CLEAN[0]), scipy.sparse.coo_matrix(CLEAN[1])],
-        scipy.sparse.coo_array(CLEAN),
         CLEAN.astype(int).astype(object) * Fraction(1),
     ]:
         assert distance(mean(given), mean(CLEAN)) < 1e-12

@@ -13,7 +13,9 @@ from ..geometry.matrices import Array
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
 
-_MOST_PRODUCTS = 10
+#: The most products after a user's start, and after ours, which has no symmetry to keep a run on a
+#: ridge.
+THOROUGH, BRIEF = 10, 5
 #: The search ends early once negative curvature would have had to hide in this share of the start.
 _HIDDEN = 0.1
 #: Curvatures below this share of the largest are rounding.
@@ -22,12 +24,14 @@ _FLAT = 1e-14
 _SHORT = 1e-5
 
 
-def probe(region: Region, iterate: Iterate) -> Step | None:
+def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
     """A step that lowers the cost by more than rounding could, if one is found."""
     frame = iterate.frame
     face = region.face(frame, iterate.gradient)
     noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise
-    for kind, direction, slope, bend in _suspects(iterate, face.restrict if face else lambda v: v):
+    for kind, direction, slope, bend in _suspects(
+        iterate, face.restrict if face else lambda v: v, products
+    ):
         move = Move(kind, iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 0.01:
             promise = t * slope + t * t * bend / 2
@@ -39,7 +43,7 @@ def probe(region: Region, iterate: Iterate) -> Step | None:
 
 
 def _suspects(
-    iterate: Iterate, restrict: Callable[[Vector], Vector]
+    iterate: Iterate, restrict: Callable[[Vector], Vector], products: int
 ) -> Iterator[tuple[str, Vector, float, float]]:
     """Directions, with the cost's first and second derivative along each."""
     frame, gradient = iterate.frame, restrict(iterate.gradient)
@@ -52,7 +56,9 @@ def _suspects(
     downhill = scaled(gradient)
     if size := frame.norm(downhill):
         start = start + downhill * (frame.norm(start) / size)
-    basis, matrix = _lanczos(iterate, lambda v: scaled(restrict(iterate.hessian(scaled(v)))), start)
+    basis, matrix = _lanczos(
+        iterate, lambda v: scaled(restrict(iterate.hessian(scaled(v)))), start, products
+    )
     if not basis:
         return
     values, vectors = np.linalg.eigh(matrix)
@@ -96,13 +102,13 @@ def _factor_scales(iterate: Iterate, vector: Vector) -> list[float]:
 
 
 def _lanczos(
-    iterate: Iterate, operator: Callable[[Vector], Vector], vector: Vector
+    iterate: Iterate, operator: Callable[[Vector], Vector], vector: Vector, products: int
 ) -> tuple[list[Vector], Array]:
     """An orthonormal basis of a Krylov space, and the operator's matrix in it."""
     frame = iterate.frame
     basis: list[Vector] = []
-    matrix, length = np.zeros((_MOST_PRODUCTS, _MOST_PRODUCTS)), frame.norm(vector)
-    while length > 1e-15 * np.abs(matrix).max() and len(basis) < _MOST_PRODUCTS:
+    matrix, length = np.zeros((products, products)), frame.norm(vector)
+    while length > 1e-15 * np.abs(matrix).max() and len(basis) < products:
         basis.append(vector * (1 / length))
         vector, count = operator(basis[-1]), len(basis)
         for _ in range(2):

@@ -9,7 +9,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..corrective.corrector import Corrector
-from ..corrective.probe import probe
+from ..corrective.probe import BRIEF, THOROUGH, probe
 from ..geometry.frame import Point
 from ..oracles.door import bind, read_start
 from ..oracles.protocol import LinearOracle
@@ -73,6 +73,7 @@ class Run:
         self._last: Step | None = None
         self._last_non_finite = -math.inf
         self._with_cost = corrective or self._announcer.is_heard
+        self._products = BRIEF if initial_point is None and not region.own_start else THOROUGH
         self._interrupted = False
         self.iterations = 0
         self.status = Status.NON_FINITE
@@ -160,7 +161,7 @@ class Run:
         if step is None and status is Status.CONVERGED:
             step = self._certify.refutation(iterate)
             if step is None and corrector and not self._objective.convexity:
-                step = probe(self._region, iterate)
+                step = probe(self._region, iterate, self._products)
         if step:
             self._rule.observe(step)
         return step
