@@ -66,6 +66,9 @@ class Corrector:
         """Go over to the other method, and return its first step, if it has one."""
         iterate = self._iterate
         if isinstance(self._method, Newton):
+            self._taken = self._method.step_back(iterate)
+            if self._taken:
+                return self._taken
             self._use(CheapSteps(self._region, iterate))
             return self.step()
         if self._price == math.inf or not iterate.cost < self._ceiling:

@@ -67,6 +67,6 @@ def misfit(before: float, ss: float, sy: float, yy: float) -> float:
     return 0.7 * before + np.log((ss / sy) * (yy / sy)) if min(ss, sy, yy) > 0 else before
 
 
-def best_fit(misfits: Array) -> int:
+def best_fit(misfits: Array, tie: float = 1e-3) -> int:
     """A near tie goes to the first, which is the manifold's own metric."""
-    return int(np.argmin([0.8 * misfits[0] - 1e-3, *misfits[1:]]))
+    return int(np.argmin([0.8 * misfits[0] - tie, *misfits[1:]]))

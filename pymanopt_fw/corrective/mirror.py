@@ -14,6 +14,8 @@ from .secants import SpectralLength
 _MIRRORS = LOG_DET, FROBENIUS
 #: A step is at most this many times the point, before it is projected.
 _LONGEST = 1e3
+#: The first step is short: it is there to find the mirror, and stays inside, where it is cheap.
+_FIRST = 0.01
 #: The short Barzilai-Borwein length is at least this share of the long one.
 _LEAST_COSINE = 0.2
 
@@ -43,14 +45,14 @@ class MirrorSteps(ProjectedSteps):
                 most = sy * (sy / ss) / _LEAST_COSINE if min(ss, sy) > 0 else yy
                 self._lengths[i].update(ss, sy, min(yy * (ss / (inner(s, s) or ss or 1.0)), most))
         self._last = position, slope, images
-        self._choice = best_fit(self._misfits)
+        self._choice = best_fit(self._misfits, tie=1e-9)
         self.rescaled = self._choice > 0
 
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         (position, slope, images), i, frame = self._last, self._choice, self._frame
         size = norm(self._scaled(i, images[i]))
-        length = self._lengths[i].at(norm(self._scaled(i, slope)), size / 4, _LONGEST * size)
+        length = self._lengths[i].at(norm(self._scaled(i, slope)), _FIRST * size, _LONGEST * size)
         if not length:
             return 0 * slope, lambda t: frame.point
         target = images[i] - length * slope

@@ -91,11 +91,11 @@ class Newton:
         return Move("newton", iterate, 0 * iterate.gradient, lambda t: iterate.point)
 
     def take(self, move: Move) -> Step | None:
-        return (None if self.is_spent else self._search(move)) or self._step_back(move.origin)
+        return (None if self.is_spent else self._search(move)) or self.step_back(move.origin)
 
-    def _step_back(self, iterate: Iterate) -> Step | None:
+    def step_back(self, iterate: Iterate) -> Step | None:
         """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
-        (least, best), self._last = self._best, None
+        (least, best), self._last, self.is_spent = self._best, None, True
         if not (10 * least < self._error and best.cost <= iterate.cost + 1e-9 * iterate.size):
             return None
         self._error = least

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.frame import Curve, Vector, fixed_rng
 from ..geometry.matrices import Array
-from ..oracles.region import Region
+from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
 
 #: The most products after a user's start, and after ours, which has no symmetry to keep a run on a
@@ -27,11 +27,9 @@ _SHORT = 1e-5
 def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
     """A step that lowers the cost by more than rounding could, if one is found."""
     frame = iterate.frame
-    face = region.face(frame, iterate.gradient)
+    face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.project)
     noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise
-    for kind, direction, slope, bend in _suspects(
-        iterate, face.restrict if face else lambda v: v, products
-    ):
+    for kind, direction, slope, bend in _suspects(iterate, face, products):
         move = Move(kind, iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 0.01:
             promise = t * slope + t * t * bend / 2
@@ -43,10 +41,11 @@ def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
 
 
 def _suspects(
-    iterate: Iterate, restrict: Callable[[Vector], Vector], products: int
+    iterate: Iterate, face: Face, products: int
 ) -> Iterator[tuple[str, Vector, float, float]]:
     """Directions, with the cost's first and second derivative along each."""
-    frame, gradient = iterate.frame, restrict(iterate.gradient)
+    frame, restrict = iterate.frame, face.restrict
+    gradient = restrict(iterate.gradient if face.push is None else iterate.gradient + face.push)
     start = restrict(frame.random_vector(fixed_rng("probe")))
     scales = _factor_scales(iterate, start)
 
@@ -55,7 +54,8 @@ def _suspects(
 
     downhill = scaled(gradient)
     if size := frame.norm(downhill):
-        start = start + downhill * (frame.norm(start) / size)
+        # What is left of the gradient may be rounding, and then it is not along the face.
+        start = start + restrict(downhill * (frame.norm(start) / size))
     basis, matrix = _lanczos(
         iterate, lambda v: scaled(restrict(iterate.hessian(scaled(v)))), start, products
     )

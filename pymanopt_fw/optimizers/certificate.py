@@ -63,20 +63,20 @@ class Certifier:
         curve = self._region.path(iterate.frame, direction, self._geometry)
         return Move("probe", iterate, direction, curve)
 
-    def refutation(self, iterate: Iterate) -> Step | None:
+    def refutation(self, iterate: Iterate, harmless: float) -> Step | None:
         """A step that gains more than the local bound allows, if a long chord has one.
 
         That bound shrinks with the point's least eigenvalue, however far away the optimum of, say,
-        a least-squares cost is.
+        a least-squares cost is. A gain that is ``harmless`` is not looked for.
         """
         if not (self._refutable and iterate.frame.has_chords):
+            return None
+        wide = self._bound(iterate, EUCLIDEAN, near=False)
+        if wide is not None and wide <= harmless:
             return None
         local = self.local_bound(iterate)
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
-        wide = self._bound(iterate, EUCLIDEAN, near=False)
-        if wide is not None and wide <= margin:
-            return None
         answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN)
         if answer is None:
             return None

@@ -159,7 +159,7 @@ class Run:
             sure = status is Status.CONVERGED and (corrector.has_tried_newton or self._is_sure())
             step = None if sure else corrector.change()
         if step is None and status is Status.CONVERGED:
-            step = self._certify.refutation(iterate)
+            step = self._certify.refutation(iterate, self._rule.useful_bound(iterate) / 100)
             if step is None and corrector and not self._objective.convexity:
                 step = probe(self._region, iterate, self._products)
         if step:

@@ -115,7 +115,7 @@ class MinGap(Rule):
         self, certify: Certifier, corrector: Corrector | None, digits: Rule, tolerance: float
     ) -> None:
         super().__init__(self._progress if corrector else digits.measure, tolerance)
-        self._length = 0.0
+        self._length = math.inf
         self._certify, self._corrector, self._digits = certify, corrector, digits
 
     def observe(self, step: Step) -> None:
@@ -131,7 +131,9 @@ class MinGap(Rule):
             return False
         if certify.is_within(iterate, self.tolerance):
             return True
-        if not certify.may_narrow or (corrector and not self._digits.is_met(iterate)):
+        if not certify.may_narrow:
+            return False
+        if corrector and (self._length > 0.01 or not self._digits.is_met(iterate)):
             return False
         return certify.is_within(iterate, self.tolerance, near=True) and bool(
             corrector or (certify.bound(iterate) or 0.0) > 10 * self.tolerance

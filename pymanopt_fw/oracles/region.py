@@ -45,6 +45,8 @@ class Face(NamedTuple):
     restrict: Callable[[Vector], Vector]
     #: Brings a point that has left along a tangent back to the set.
     restore: Callable[[Point], Point]
+    #: What constraints that ``restrict`` leaves out add to the gradient.
+    push: Vector | None = None
 
 
 class Escape(NamedTuple):

@@ -72,6 +72,10 @@ class Interval:
     def violation(self, point: Array) -> str | None:
         return bound_violation(point, self.lower, self.upper)
 
+    def contains(self, point: Array) -> bool:
+        above = is_positive_definite(point) if self.lower is None else precedes(self.lower, point)
+        return above and (self.upper is None or precedes(point, self.upper))
+
     def clip(self, point: Array) -> Array:
         """The point itself if it is within the bounds, else the one with Y clipped to [0, 1]."""
         above = self.lower is None or precedes(self.lower, point)

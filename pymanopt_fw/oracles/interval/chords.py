@@ -5,7 +5,7 @@ import numpy as np
 from ...geometry.matrices import Array, adjoint, congruence, trace
 from ...geometry.positive import PositiveFrame
 from ..region import FAR
-from .bounds import Interval
+from .bounds import Interval, precedes
 
 #: The multipliers that ``near_bound`` tries, as shares of one that is surely enough.
 SHIFTS = 10.0 ** -np.arange(1, 17)
@@ -34,7 +34,7 @@ def near_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> flo
     slope = slope + gradient.shape[-1]
     enough = np.maximum(-np.linalg.eigvalsh(gradient)[..., 0], 0)
     bounds = value + enough * slope
-    if interval.upper is not None:
+    if interval.upper is not None and not precedes(2 * frame.point, interval.upper):
         root = adjoint(frame.inverse @ interval.root)
         deltas = np.multiply.outer(SHIFTS, enough)
         shifted = congruence(root, gradient) + deltas[..., None, None] * (root @ adjoint(root))

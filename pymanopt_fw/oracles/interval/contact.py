@@ -39,17 +39,24 @@ class Contact:
             None if interval.lower is None else frame.inverse @ interval.lower_factor,
             None if interval.upper is None else adjoint(interval.upper_inverse @ frame.factor),
         ):
-            values, vectors = eigh(0 * gradient if root is None else gram(root))
-            self._touches.append(values > 1 - touching(frame))
+            values, vectors = (
+                (0 * diagonal(gradient), 0 * gradient) if root is None else eigh(gram(root))
+            )
+            # Beside far larger eigenvalues, a small one need not be so near to count.
+            sizes = (np.abs(frame.factor @ vectors) ** 2).sum(axis=-2)
+            lax = np.minimum(
+                1e-3 * _TOUCHING * sizes.max(axis=-1, keepdims=True) / (sizes + 1e-300), 1e-3
+            )
+            self._touches.append(values > 1 - np.maximum(touching(frame), lax))
             normals.append(vectors * self._touches[-1][..., None, :])
-        self._pushes = [0 * gradient] * 2
-        if np.any(self._touches):
-            shares = congruence(np.linalg.pinv(np.concatenate(normals, axis=-1), 1e-10), gradient)
-            blocks = shares[..., :n, :n], -shares[..., n:, n:]
-            self._pushes = [
-                congruence(normal, clip_eigenvalues(block, 0))
-                for normal, block in zip(normals, blocks, strict=True)
-            ]
+        readers = np.concatenate(normals, axis=-1)
+        both = all(touches.any() for touches in self._touches)  # else the normals are orthonormal
+        shares = congruence(np.linalg.pinv(readers, 1e-10) if both else adjoint(readers), gradient)
+        blocks = shares[..., :n, :n], -shares[..., n:, n:]
+        self._pushes = [
+            congruence(normal, clip_eigenvalues(block, 0)) if normal.any() else 0 * gradient
+            for normal, block in zip(normals, blocks, strict=True)
+        ]
 
     def active(self) -> dict[str, ActiveConstraint]:
         sides = zip(("lower", "upper"), self._touches, self._pushes, strict=True)

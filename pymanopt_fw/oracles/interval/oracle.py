@@ -77,7 +77,6 @@ class IntervalRegion(Region):
         self.is_open = interval.lower is None or interval.upper is None
         self._method, self._accuracy = method, accuracy
         self._starts: Starts | None = None
-        self._contact: tuple[Frame, Contact] | None = None
 
     def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
         assert isinstance(frame, PositiveFrame)
@@ -145,6 +144,7 @@ class IntervalRegion(Region):
 
     def _touch(self, frame: Frame, gradient: Array) -> Contact:
         assert isinstance(frame, PositiveFrame)
-        if self._contact is None or self._contact[0] is not frame:
-            self._contact = frame, Contact(self._interval, frame, gradient)
-        return self._contact[1]
+        known = self._known(frame, gradient)
+        if Contact not in known:
+            known[Contact] = Contact(self._interval, frame, gradient)
+        return known[Contact]

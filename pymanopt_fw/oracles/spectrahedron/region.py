@@ -42,7 +42,7 @@ _ENOUGH, _LENGTHS = 0.99, 10.0 ** np.arange(6)
 #: Past this ratio of variances, an eigendecomposition would blur the small channels.
 _GRADED = 1e3
 #: A face is followed exactly if its rows have fewer entries than this in all.
-_MOST_ENTRIES = 1e6
+_MOST_ENTRIES = 1e5
 
 
 class SliceRegion(Region, SpectralSet):
@@ -63,6 +63,8 @@ class SliceRegion(Region, SpectralSet):
             return None
         best = Answer(frame.point, 0 * gradient, 0.0, None)
         bound, multipliers = self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0, self._multipliers
+        if bound <= 1e-11 * norm(gradient):
+            return best._replace(gap_bound=bound)
         position, slope = self.position(frame, gradient)
         mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
         if self._is_graded(position):
@@ -71,7 +73,7 @@ class SliceRegion(Region, SpectralSet):
                 -gram(adjoint(frame.inverse)),
                 1 / (norm(gradient) or np.inf),
             )
-        # At a stationary point, longer steps would only magnify rounding.
+        # Near a stationary point, longer steps would only magnify rounding.
         lengths = _LENGTHS if bound > 1e-6 * norm(gradient) else _LENGTHS[:1]
         for length in unit * lengths if unit else []:
             target = image - length * slope
@@ -135,7 +137,7 @@ class SliceRegion(Region, SpectralSet):
         assert isinstance(frame, PositiveFrame)
         restrict, rows = unpressed(self._contact(frame, gradient).pressure), self._rows
         if len(rows) * gradient.size > _MOST_ENTRIES:
-            return Face(restrict, self.project)
+            return Face(restrict, self.project, self._push(frame))
         held = rows.excess(frame.point) > -touching(frame)
         each = np.eye(len(rows)).reshape(len(rows), *[1] * (held.ndim - 1), -1) * held
         normals = rows.packing.pack(frame.from_euclidean(rows.combine(each)))
@@ -160,7 +162,7 @@ class SliceRegion(Region, SpectralSet):
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         assert isinstance(frame, PositiveFrame)
-        push = frame.from_euclidean(self._rows.combine(self._multipliers))
+        push = self._push(frame)
         sides = self._enclosure.lower is None, self._enclosure.upper is None
         for escape in matrix_escapes(frame, *sides):
             yield escape._replace(slope=frame.inner(push, escape.direction))
@@ -174,8 +176,13 @@ class SliceRegion(Region, SpectralSet):
         self._multipliers = multipliers
 
     def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
-        push = frame.from_euclidean(self._rows.combine(self._multipliers))
-        return Contact(self._cut.interval, frame, gradient + push)
+        known = self._known(frame, gradient)
+        if Contact not in known:
+            known[Contact] = Contact(self._cut.interval, frame, gradient + self._push(frame))
+        return known[Contact]
+
+    def _push(self, frame: Frame) -> Array:
+        return frame.from_euclidean(self._rows.combine(self._multipliers))
 
     def _bound(
         self, frame: PositiveFrame, gradient: Array, sense: str, multipliers: Array
@@ -209,7 +216,7 @@ class SliceRegion(Region, SpectralSet):
             scales = np.sqrt(diagonal(position))
             reach, units = within_reach(position / outer(scales)), coordinates.in_units(scales)
             end, found = self._project(frame, units, mirror, target * outer(scales), reach, guess)
-        if end is None or self._cut.interval.violation(end):
+        if end is None or not self._cut.interval.contains(end):
             reach = within_reach(position)
             end, found = self._project(frame, coordinates, mirror, target, reach, guess)
         return self._repair(frame, end), found / length
@@ -257,7 +264,7 @@ class SliceRegion(Region, SpectralSet):
 
     def _holds(self, point: Array) -> bool:
         excess = self._rows.excess(point)[..., self._rows.equalities :]
-        return excess.max(initial=0) <= 8 * EPS and not self._cut.interval.violation(point)
+        return excess.max(initial=0) <= 8 * EPS and self._cut.interval.contains(point)
 
     def _anchor(self, frame: PositiveFrame) -> Array:
         """A point strictly inside, of the scale of the frame's."""
