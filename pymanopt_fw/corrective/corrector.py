@@ -47,6 +47,10 @@ class Corrector:
         return isinstance(self._method, Newton) and self._method.is_spent
 
     @property
+    def is_settled(self) -> bool:
+        return isinstance(self._method, Newton) and self._method.is_settled
+
+    @property
     def has_tried_newton(self) -> bool:
         return self._ceiling < math.inf
 

@@ -93,6 +93,11 @@ class Newton:
     def take(self, move: Move) -> Step | None:
         return (None if self.is_spent else self._search(move)) or self.step_back(move.origin)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether, by its own estimate, the method has left the cost nothing to gain."""
+        return self._error < _FINISHED * self._unknowns.iterate.size
+
     def step_back(self, iterate: Iterate) -> Step | None:
         """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
         (least, best), self._last, self.is_spent = self._best, None, True

@@ -16,6 +16,8 @@ DIGITS = 1e-8
 NEAR_ZERO = 1e-4
 #: However much rounding blurs the point, a run converges only with about this share left.
 _MOST_BLUR = 1e-5
+#: And with this share, where Newton steps find nothing more to gain.
+_SETTLED = 1e-6
 
 
 class Rule:
@@ -70,7 +72,10 @@ class Digits(Rule):
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
         tolerance = self.tolerance
         if lenient:
-            tolerance = 10 * max(tolerance, min(iterate.frame.blur, _MOST_BLUR))
+            # The gap is of first order in the gradient's noise, but Newton's estimate of second.
+            settled = self._corrector and self._corrector.is_settled
+            noise = max(iterate.frame.blur, _SETTLED if settled else 0.0)
+            tolerance = 10 * max(tolerance, min(noise, _MOST_BLUR))
         bound = self._certify.local_bound(iterate)
         if (
             self._corrector
