@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -q
+	.venv-test/bin/python -m pytest -q -n 2
 
 # Without JAX its tests would be skipped, so the import comes first, to fail instead.
 test-backends: .venv-backends/installed

@@ -144,7 +144,7 @@ def test_the_nearest_point_of_a_ball_is_on_the_geodesic(manifold, center, target
         (NonNegativeOracle(), Sphere(2, 2)),
         *[(BallOracle(center, 0.7), manifold) for manifold, center, _ in BALLS],
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 def test_they_pass_the_checker(oracle, manifold):
     assert check_oracle(oracle, manifold, samples=4)

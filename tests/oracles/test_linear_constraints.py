@@ -194,7 +194,7 @@ def test_a_vertex_is_feasible_descends_and_bounds_every_other(seed, n, kinds, co
         (ConditionOracle(5), SymmetricPositiveDefinite(2, k=2)),
         (ProductOracle([None, SpectrahedronOracle(0.1, trace=1)]), Product([Euclidean(2), SPD])),
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 def test_they_pass_the_checker_and_pickle(oracle, manifold):
     assert check_oracle(oracle, manifold, samples=2)
@@ -240,7 +240,7 @@ def test_a_zero_pattern_with_open_sides_reproduces_the_sample_elsewhere(units, r
         SpectrahedronOracle(0.2, trace=(None, 3), diagonal=[1, np.nan, np.nan]),
         ConditionOracle(4, 0.1),
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 @pytest.mark.parametrize("count", [2, 12])
 def test_copies_are_solved_as_if_alone(oracle, count, rng):
