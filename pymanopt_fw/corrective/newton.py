@@ -70,7 +70,7 @@ class Newton:
         self._age = self._idle = 0
         # The estimated error of the present point, and the least so far.
         self._error, self._best = math.inf, (math.inf, unknowns.iterate)
-        self.is_spent = False
+        self.is_spent = self._has_strayed = False
 
     def observe(self, step: Step) -> None:
         if self._last is not None:  # else it is the step in, or the step back
@@ -101,7 +101,10 @@ class Newton:
     def step_back(self, iterate: Iterate) -> Step | None:
         """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
         (least, best), self._last, self.is_spent = self._best, None, True
-        if not (10 * least < self._error and best.cost <= iterate.cost + 1e-9 * iterate.size):
+        self._best = math.inf, best  # there is only one step back
+        if best is iterate or least == math.inf or not self._has_strayed:
+            return None
+        if best.cost > iterate.cost + 1e-9 * iterate.size:
             return None
         self._error = least
         self._unknowns.iterate = best
@@ -112,9 +115,7 @@ class Newton:
         unknowns, weight, noise = self._unknowns, self._weight, 4 * move.origin.noise
         finished, gain = move.relative_length() < _FINISHED, self._equations.gain
         quiet = max(noise, 1e-13 * move.origin.sensitivity)
-        self._error = gain + weight * unknowns.order
-        if self._error < self._best[0]:
-            self._best = self._error, move.origin
+        self._error = abs(gain) + weight * unknowns.order
         vector, share, bent = self._plan(move)
         move, ratios, t = unknowns.move(vector), unknowns.ratios(vector), 1.0
         while move.relative_length(t) > _FINISHED / 1000:
@@ -122,8 +123,11 @@ class Newton:
             promise, change = t * move.slope + barrier, move.change(t) + barrier
             if change <= noise + 1e-4 * min(promise, 0) and (step := move.step(t)):
                 self._last = t * vector, Stride(t * share, t * bent, weight)
+                if t * share >= 0.5 and self._error < self._best[0]:  # a short step belies it
+                    self._best = self._error, move.origin
                 idle = self._error < quiet or t * share < _BLOCKED
                 self._idle = self._idle + 1 if idle else 0
+                self._has_strayed = self._best[1] is not move.origin
                 self.is_spent = finished or self._idle > 3
                 return step
             t *= min(max(-promise / (change - promise) / 2, 0.1), 0.5) if change > promise else 0.5

@@ -100,7 +100,7 @@ class Run:
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
             self._last, self._memory = None, {}
             self.status = self._loop() if self.iterate.is_sound() else Status.NON_FINITE
-        if self.status in _STUCK and self._best.cost < self.iterate.cost - self._best.noise:
+        if self.status in _STUCK and self._is_above_best():
             self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
@@ -165,6 +165,10 @@ class Run:
         if step:
             self._rule.observe(step)
         return step
+
+    def _is_above_best(self) -> bool:
+        best = self._best
+        return best is not self.iterate and self.iterate.cost > best.cost + 1e-10 * best.size
 
     def _is_sure(self) -> bool:
         return self._has_converged() or self._rule.is_met_when_stuck(self.iterate, lenient=False)
