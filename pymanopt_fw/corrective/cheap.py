@@ -11,6 +11,9 @@ from .mirror import MirrorSteps
 from .projected import FreeSteps, GeodesicSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
 
+#: Projected steps can touch a bound that a mean's Newton step would clear, so try one this often.
+_RETRY = 3
+
 
 class CheapSteps:
     """An unconstrained step is tried unless the last step was held back by a corner of the set.
@@ -26,7 +29,7 @@ class CheapSteps:
         self._unseen = deque([start], maxlen=2)
         self._search = Backtracking(window=10)
         self._least_residual = float("inf")
-        self._failed = False
+        self._failed, self._count = False, 0
 
     def observe(self, step: Step) -> None:
         self._iterate = step.end
@@ -40,7 +43,9 @@ class CheapSteps:
             self._model.forget()
 
     def propose(self) -> Move:
-        if self.is_clear and not self._failed and (move := self._unconstrained()):
+        self._count += 1
+        again = self._mean and self._count % _RETRY == 0
+        if (self.is_clear or again) and not self._failed and (move := self._unconstrained()):
             return move
         self._failed = False
         self._catch_up()

@@ -64,7 +64,7 @@ class Announcer(Report):
     def note(self, iterate: Iterate, status: Status, near: bool) -> str:
         """What a user should know of an outcome, besides its name."""
         if near:
-            return "The limits are loose, so gap_bound covers points up to twice this one."
+            return "A side is open or far away, so gap_bound covers points up to twice this one."
         if status is not Status.STALLED:
             return _REMEDIES.get(status, "")
         gap, bound = self._certify.vertex(iterate)[2:]
