@@ -111,7 +111,9 @@ def test_pymanopts_options(hard, option, status):
 
 
 def test_a_tolerance_below_rounding_returns_promptly(rng):
-    result = solve(likelihood(positive(rng, 5, 1e4)), IntervalOracle(0.1, 1e5), min_gap=1e-30)
+    problem, oracle = likelihood(positive(rng, 5, 1e4)), IntervalOracle(0.1, 1e5)
+    # Along chords, this upper bound would multiply the gradient's rounding by 1e5.
+    result = solve(problem, oracle, min_gap=1e-30, geometry="geodesic")
     assert result.status is Status.STALLED and result.iterations < 100 and result.gap_bound < 1e-9
 
 
