@@ -15,6 +15,11 @@ def adjoint(a: Array) -> Array:
     return a.conj().mT if a.dtype.kind == "c" else a.mT
 
 
+def stacked(matrices: Array) -> Array:
+    """One matrix, or any array of them, with the shape (k, n, n)."""
+    return matrices.reshape(-1, *matrices.shape[-2:])
+
+
 def hermitian(a: Array) -> Array:
     return 0.5 * (a + adjoint(a))
 
@@ -48,6 +53,11 @@ def inner(a: Array, b: Array) -> float:
     return float(np.vdot(a, b).real)
 
 
+def dots(a: Array, b: Array) -> Array:
+    """The products of real vectors along the last axis, which is kept."""
+    return (a * b).sum(axis=-1, keepdims=True)
+
+
 def norm(a: Array) -> float:
     return inner(a, a) ** 0.5
 
@@ -79,7 +89,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         if not np.isfinite(a).all():
             raise
-    each = [scipy.linalg.eigh(matrix, driver="ev") for matrix in a.reshape(-1, *a.shape[-2:])]
+    each = [scipy.linalg.eigh(matrix, driver="ev") for matrix in stacked(a)]
     values, vectors = zip(*each, strict=True)
     return np.reshape(values, a.shape[:-1]), np.reshape(vectors, a.shape)
 
@@ -162,7 +172,7 @@ def svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
             raise
     each = [
         scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-        for matrix in a.reshape(-1, *a.shape[-2:])
+        for matrix in stacked(a)
     ]
     left, singular, right = (
         np.reshape(part, a.shape[:-2] + part[0].shape) for part in zip(*each, strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
-from .matrices import EPS, Array
+from .matrices import EPS, Array, dots
 
 
 class PoincareFrame(ArrayFrame):
@@ -12,7 +12,7 @@ class PoincareFrame(ArrayFrame):
 
     def __init__(self, manifold: Manifold, point: Point) -> None:
         super().__init__(manifold, point)
-        room = 1 - _dot(point, point)
+        room = 1 - dots(point, point)
         if not (room > 0).all():
             raise np.linalg.LinAlgError("The point is outside the unit ball.")
         self._stretch = 2 / room
@@ -36,7 +36,7 @@ class PoincareFrame(ArrayFrame):
 
     def log(self, point: Point) -> Vector:
         end, step = PoincareFrame(self.manifold, point), point - self.point
-        way = 2 * step - self._stretch * _dot(step, step) * self.point
+        way = 2 * step - self._stretch * dots(step, step) * self.point
         distances = 2 * np.arcsinh(_lengths(step) * np.sqrt(self._stretch * end._stretch) / 2)
         return way * (distances / _lengths(way))
 
@@ -47,14 +47,10 @@ class PoincareFrame(ArrayFrame):
         return gaussian_like(self.point, rng)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=-1, keepdims=True)
-
-
 def _lengths(vectors: Array) -> Array:
-    return np.maximum(np.sqrt(_dot(vectors, vectors)), 1e-150)
+    return np.maximum(np.sqrt(dots(vectors, vectors)), 1e-150)
 
 
 def _add(x: Array, y: Array) -> Array:
-    xx, xy, yy = _dot(x, x), _dot(x, y), _dot(y, y)
+    xx, xy, yy = dots(x, x), dots(x, y), dots(y, y)
     return x + (1 - xx) * (y + yy * x) / (1 + 2 * xy + xx * yy)

@@ -17,6 +17,7 @@ from ..geometry.matrices import (
     is_positive_definite,
     outer,
     scaled_condition,
+    stacked,
 )
 from .arrays import in_double, precision
 
@@ -89,7 +90,7 @@ def read_positive(array: Array, label: Callable[[int], str]) -> Factored:
 
 def read_matrices(array: Array, name: str) -> Array:
     """Check one matrix or a stack, and return it as a new array."""
-    stack = array.reshape(-1, *array.shape[-2:])
+    stack = stacked(array)
     checked = read_positive(stack, lambda index: f"{name}[{index}]" if array.ndim == 3 else name)
     return checked.matrices.reshape(array.shape).copy()
 

@@ -13,15 +13,15 @@ from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array
 from ..inputs import check_pairing, read_array
 from .barrier import Barrier
-from .door import ProjectingOracle
+from .door import ProjectingOracle, shown
 from .entries import EntryBarrier
-from .interval.sides import shown
-from .interval.starts import LOOSE, OPEN_RANGE
 from .region import (
     EUCLIDEAN,
     FAR,
     GEODESIC,
+    LOOSE,
     NEAR,
+    OPEN_RANGE,
     SHRINK,
     ActiveConstraint,
     Answer,

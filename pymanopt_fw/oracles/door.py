@@ -7,6 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite, some_point
+from ..geometry.matrices import Array
 from ..inputs import read_point
 from .protocol import LinearOracle, Vertex
 from .region import EUCLIDEAN, GEODESIC, Answer, Region
@@ -57,6 +58,13 @@ class ProjectingOracle(OwnOracle):
     def project(self, manifold: Manifold, point: Point) -> Point:
         """Return the nearest feasible point. The oracle's own help says in which metric."""
         return self._region(manifold).project(point)
+
+
+def shown(value: Array | None) -> str:
+    """An argument, short enough for a ``repr``."""
+    if value is None:
+        return "None"
+    return f"<{value.shape} array>" if value.ndim else f"{value:g}"
 
 
 def check_callable(oracle: Any, name: str) -> None:

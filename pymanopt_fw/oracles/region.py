@@ -21,6 +21,10 @@ NEAR = "near"
 FAR = 1e3
 #: The chord that takes a point to 1 / FAR of itself.
 SHRINK = 1 / FAR - 1
+#: Beyond an open side, starts are sought over this many powers of e: 1e36.
+OPEN_RANGE = 83.0
+#: Bounds that are further apart than this factor say little of the answer's scale.
+LOOSE = 50.0
 
 
 class Answer(NamedTuple):

@@ -5,7 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from ..geometry.matrices import Array, adjoint, diagonal, gram, hermitian, invert_lower, svd
+from ..geometry.matrices import (
+    Array,
+    adjoint,
+    diagonal,
+    gram,
+    hermitian,
+    invert_lower,
+    stacked,
+    svd,
+)
 from ..inputs import in_double, read_positive
 from .request import Request, Survey
 from .spectra import Spectra
@@ -30,7 +39,7 @@ class ArrayChunk:
         cls, matrices: Array, weights: Array, label: Callable[[int], str]
     ) -> tuple[Self, Survey]:
         """Check and factor. ``label`` names a bad matrix, from its place in the flat order."""
-        flat = _used(matrices, weights).reshape(-1, *matrices.shape[-2:])
+        flat = stacked(_used(matrices, weights))
         matrices, factors, inverses = (
             part.reshape(matrices.shape) for part in read_positive(flat, label)
         )

@@ -3,10 +3,19 @@
 import numpy as np
 
 from ...geometry.frame import Curve, Frame
-from ...geometry.matrices import EPS, Array, adjoint, congruence, diagonal_matrix, eigh, gram
+from ...geometry.matrices import (
+    EPS,
+    Array,
+    adjoint,
+    congruence,
+    diagonal_matrix,
+    dots,
+    eigh,
+    gram,
+    stacked,
+)
 from ...geometry.positive import PositiveFrame
 from ..barrier import Barrier
-from ..interval.barrier import stacked
 from ..slacks import MatrixSlacks, ScalarSlacks, Stride
 
 
@@ -40,7 +49,7 @@ class ConditionBarrier(Barrier):
 
     def pull(self, gradient: Array) -> Array:
         slopes = self._packing.pack(congruence(adjoint(self._whitened), stacked(gradient)))
-        return np.hstack([slopes, _dot(slopes, self._partner)])
+        return np.hstack([slopes, dots(slopes, self._partner)])
 
     def ratios(self, move: Array) -> Array:
         parts = self._matrices.ratios(self._moves(move)), self._scalars.ratios(move[:, -1:])
@@ -80,7 +89,7 @@ class ConditionBarrier(Barrier):
 
     def _gather(self, slopes: list[Array]) -> Array:
         """The adjoint of ``_moves``."""
-        return np.hstack([slopes[0] - slopes[1], sum(map(_dot, slopes, self._per_floor))])
+        return np.hstack([slopes[0] - slopes[1], sum(map(dots, slopes, self._per_floor))])
 
     def _settle(self, frame: Frame) -> None:
         assert isinstance(frame, PositiveFrame)
@@ -90,13 +99,9 @@ class ConditionBarrier(Barrier):
         below, above = self._matrices.curvatures
         spread = (self._limit - 1) * identity / (below + above)
         self._per_floor, self._partner = (above * spread, below * spread), identity + above * spread
-        stiffness = _dot(below * above * (below + above), spread**2) + self._scalars.curvature
+        stiffness = dots(below * above * (below + above), spread**2) + self._scalars.curvature
         self.curvature = np.hstack([below + above, stiffness])
         self.slope = self._gather(self._matrices.slopes)
         self.slope[:, -1:] += self._scalars.slope
         self.drift = np.zeros_like(self.slope)
         self.drift[:, -1:] = self._is_open * 2 * basis.shape[-1] / self._floor
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=-1, keepdims=True)

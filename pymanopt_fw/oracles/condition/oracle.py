@@ -27,13 +27,15 @@ from ..interval.chords import SHIFTS
 from ..interval.contact import Contact, touching, unpressed
 from ..interval.oracle import IntervalRegion
 from ..interval.sides import Sides, identity_on
-from ..interval.starts import LOOSE, OPEN_RANGE, scatter
+from ..interval.starts import scatter
 from ..interval.vertices import best_on_chord
 from ..region import (
     EUCLIDEAN,
     FAR,
     GEODESIC,
+    LOOSE,
     NEAR,
+    OPEN_RANGE,
     SHRINK,
     ActiveConstraint,
     Answer,

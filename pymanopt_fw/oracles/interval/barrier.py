@@ -15,6 +15,7 @@ from ...geometry.matrices import (
     eigh,
     gram,
     gram_eigh,
+    stacked,
     trace,
 )
 from ...geometry.positive import PositiveFrame
@@ -51,10 +52,6 @@ def interval_slacks(interval: Interval, frame: PositiveFrame) -> MatrixSlacks:
     margin = compose(8 * EPS * basis.shape[-1] * diagonal(frame.point), inverse)
     factors = [stacked(np.linalg.cholesky(slack + margin)) for slack in slacks]
     return MatrixSlacks(stacked(basis), factors)
-
-
-def stacked(matrices: Array) -> Array:
-    return matrices.reshape(-1, *matrices.shape[-2:])
 
 
 class IntervalBarrier(Barrier):

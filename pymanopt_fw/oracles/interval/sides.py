@@ -7,6 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array
 from ...inputs import check_labels, fit_bound, read_side
+from ..door import shown
 from .bounds import Interval, check_order
 
 
@@ -38,10 +39,3 @@ class Sides:
 
 def identity_on(manifold: Manifold) -> Array:
     return fit_bound(np.array(1.0), manifold, "identity")
-
-
-def shown(value: Array | None) -> str:
-    """An argument, short enough for a ``repr``."""
-    if value is None:
-        return "None"
-    return f"<{value.shape} array>" if value.ndim else f"{value:g}"

@@ -13,13 +13,11 @@ from ...geometry.matrices import (
     gram_eigh,
     invert_lower,
     outer,
+    stacked,
 )
+from ..region import LOOSE, OPEN_RANGE
 from .bounds import Interval
 
-#: Beyond an open side, starts are sought over this many powers of e: 1e36.
-OPEN_RANGE = 83.0
-#: Bounds that are further apart than this factor say little of the answer's scale.
-LOOSE = 50.0
 #: The share of its room by which an eigenvalue is moved.
 _SCATTER = 0.1
 #: Copies differ by only this share of that. A mixture's components then find the data together
@@ -73,4 +71,4 @@ def scatter(like: Array, generic: bool) -> Array:
     values = values + _APART * _SCATTER * rng.uniform(-1, 1, like.shape[:-1])
     if not generic:
         return diagonal_matrix(values).astype(like.dtype)
-    return compose(values, np.linalg.qr(gaussian_like(like.reshape(-1, n, n)[0], rng)).Q)
+    return compose(values, np.linalg.qr(gaussian_like(stacked(like)[0], rng)).Q)

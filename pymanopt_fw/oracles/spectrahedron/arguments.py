@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...geometry.matrices import Array, adjoint, hermitian, outer
+from ...geometry.matrices import Array, adjoint, hermitian, outer, stacked
 from ...inputs import asymmetry_limit, in_double, read_array
 
 
@@ -142,6 +142,6 @@ def _read_linear(linear: Any) -> list[Linear]:
             f"linear's A must be finite and of shape (p, n, n), but has shape {matrices.shape}. "
             "Stack one matrix for each constraint on tr(AX)."
         )
-    matrices = hermitian(matrices.reshape(-1, *matrices.shape[-2:]))
+    matrices = hermitian(stacked(matrices))
     limits = _read_limits(linear[1], linear[-1], "linear", len(matrices))
     return [Linear(f"linear[{i}]", a, *limits[:, i].tolist()) for i, a in enumerate(matrices)]

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...geometry.frame import Curve, Frame
-from ...geometry.matrices import EPS, Array, adjoint, norm
+from ...geometry.matrices import EPS, Array, adjoint, norm, stacked
 from ...geometry.positive import PositiveFrame
-from ..interval.barrier import IntervalBarrier, stacked
+from ..interval.barrier import IntervalBarrier
 from ..slacks import ScalarSlacks, Stride
 from .centre import Slice
 

@@ -14,6 +14,7 @@ from ...geometry.matrices import (
     inner,
     is_positive_definite,
     norm,
+    stacked,
 )
 from ..interval.bounds import Interval
 from .arguments import Constraint
@@ -37,7 +38,7 @@ class Slice:
         self, interval: Interval, constraints: Sequence[Constraint], identity: Array
     ) -> None:
         self.interval, self.constraints, self.identity = interval, constraints, identity
-        self.rows = Rows(constraints, identity.reshape(-1, *identity.shape[-2:])[0])
+        self.rows = Rows(constraints, stacked(identity)[0])
         self.coordinates = Coordinates(interval, identity)
         self.centre = self._find_centre()
 

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.manifolds import point_shape
+from ...geometry.matrices import stacked
 from ...inputs import check_labels
 from ..door import ProjectingOracle
 from ..interval.oracle import IntervalRegion
@@ -60,7 +61,7 @@ class SpectrahedronOracle(ProjectingOracle):
         key = type(manifold), point_shape(manifold)
         if key not in self._fitted:
             identity = identity_on(manifold)
-            constraints = self._arguments.on(identity.reshape(-1, *identity.shape[-2:])[0])
+            constraints = self._arguments.on(stacked(identity)[0])
             if not constraints:
                 return IntervalRegion(manifold, interval)
             try:
