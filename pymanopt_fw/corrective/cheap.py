@@ -11,50 +11,32 @@ from .mirror import MirrorSteps
 from .projected import FreeSteps, GeodesicSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
 
-#: Projected steps can touch a bound that a mean's Newton step would clear, so try one this often.
-_RETRY = 3
-
 
 class CheapSteps:
-    """An unconstrained step is tried unless the last step was held back by a corner of the set.
-
-    For our means, whose Hessian products are cheap, that step is their own Newton step.
-    """
+    """An unconstrained step is tried unless the last step was held back by a corner of the set."""
 
     def __init__(self, region: Region, start: Iterate) -> None:
-        self._region, self._iterate, self._mean = region, start, start.objective.mean
+        self._region, self._iterate = region, start
         self._projected = _projected_steps(region, start)
         self._model = QuasiNewton()
         self._face: Face | None = None
         self._unseen = deque([start], maxlen=2)
         self._search = Backtracking(window=10)
-        self._least_residual = float("inf")
-        self._failed, self._count = False, 0
+        self._failed = False
 
     def observe(self, step: Step) -> None:
         self._iterate = step.end
         self._unseen.append(step.end)
-        before = self._face
-        if self._region.is_smooth:
-            self._face = self._region.face(step.end.frame, step.end.gradient)
-        if self.is_clear and not self._mean and (before is None) == (self._face is None):
-            self._model.observe(step, (before, self._face))
-        else:
-            self._model.forget()
+        self._learn(step)
 
     def propose(self) -> Move:
-        self._count += 1
-        again = self._mean and self._count % _RETRY == 0
-        if (self.is_clear or again) and not self._failed and (move := self._unconstrained()):
+        if (move := self._unconstrained()) and (move := self._feasible_part(move)):
             return move
         self._failed = False
         self._catch_up()
         return Move("projected", self._iterate, *self._projected.propose())
 
     def take(self, move: Move) -> Step | None:
-        if move.kind == "newton" and (step := self._halves_residual(move)):
-            self._search.forget()
-            return step
         step = self._search(move, monotone=move.kind != "projected")
         if step and (step.end is move.at(1.0) or self._holds(step.end)):
             return step
@@ -64,28 +46,33 @@ class CheapSteps:
         return None
 
     @property
-    def is_clear(self) -> bool:
+    def are_newtons(self) -> bool:
+        """Whether these are Newton steps at present, so that the interior method adds nothing."""
+        return False
+
+    @property
+    def _is_clear(self) -> bool:
         return self._region.can_test and (self._region.is_smooth or not self._projected.touched)
 
-    def _halves_residual(self, move: Move) -> Step | None:
-        """On graded data the cost cannot see the small channels, but the residual can."""
-        assert self._mean is not None
-        self._least_residual = min(self._least_residual, self._mean._residual(move.origin.point))
-        step = move.step(1.0)
-        if step and self._mean._residual(step.end.point) < self._least_residual / 2:
-            return step
-        return None
+    def _learn(self, step: Step) -> None:
+        before = self._face
+        if self._region.is_smooth:
+            self._face = self._region.face(step.end.frame, step.end.gradient)
+        if self._is_clear and (before is None) == (self._face is None):
+            self._model.observe(step, (before, self._face))
+        else:
+            self._model.forget()
 
     def _unconstrained(self) -> Move | None:
-        iterate = self._iterate
-        if self._mean:
-            move = Move("newton", iterate, *self._mean._newton_step(iterate.frame))
-        else:
-            if not self._region.is_whole:
-                self._catch_up()
-            if not self._model.ready or self._projected.rescaled:
-                return None
-            move = self._model.propose(iterate, self._face)
+        if self._failed or not self._is_clear:
+            return None
+        if not self._region.is_whole:
+            self._catch_up()
+        if not self._model.ready or self._projected.rescaled:
+            return None
+        return self._model.propose(self._iterate, self._face)
+
+    def _feasible_part(self, move: Move) -> Move | None:
         if self._holds(move.at(1.0)):
             return move
         # Down a long valley, stopping at the edge beats projecting, which leaves the valley.

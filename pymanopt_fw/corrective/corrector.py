@@ -7,6 +7,7 @@ import numpy as np
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
 from .cheap import CheapSteps
+from .mean_steps import MeanSteps
 from .newton import Newton, entering_step, price
 from .unknowns import Unknowns
 
@@ -25,7 +26,7 @@ class Corrector:
 
     def __init__(self, region: Region, start: Iterate) -> None:
         self._region, self._iterate = region, start
-        self._method: CheapSteps | Newton = CheapSteps(region, start)
+        self._method: CheapSteps | Newton = _cheap_steps(region, start)
         self._price = price(start.frame)
         self._proposal: Move | None = None
         self._taken: Step | None = None
@@ -62,7 +63,7 @@ class Corrector:
 
     def observe(self, step: Step) -> None:
         if isinstance(self._method, Newton) and step is not self._taken:
-            self._use(CheapSteps(self._region, step.origin))
+            self._use(_cheap_steps(self._region, step.origin))
         self._method.observe(step)
         self._iterate, self._proposal = step.end, None
 
@@ -73,11 +74,9 @@ class Corrector:
             self._taken = self._method.step_back(iterate)
             if self._taken:
                 return self._taken
-            self._use(CheapSteps(self._region, iterate))
+            self._use(_cheap_steps(self._region, iterate))
             return self.step()
-        if self._price == math.inf or not iterate.cost < self._ceiling:
-            return None
-        if iterate.objective.mean and self._method.is_clear:  # its cheap steps are Newton's
+        if self._price == math.inf or self._method.are_newtons or not iterate.cost < self._ceiling:
             return None
         step = entering_step(self._region, iterate)
         try:
@@ -107,3 +106,8 @@ class Corrector:
         half = len(gains) // 2
         left = max(_DIGITS - (math.log10(self._iterate.size or 1e-300) - gains[-1]), 2)
         return left * half > (gains[-half - 1] - gains[-1]) * self._price
+
+
+def _cheap_steps(region: Region, start: Iterate) -> CheapSteps:
+    mean = start.objective.mean
+    return MeanSteps(region, start, mean) if mean else CheapSteps(region, start)
