@@ -86,7 +86,7 @@ class CheapSteps:
             self._projected.observe(iterate.frame, iterate.gradient)
 
     def _holds(self, iterate: Iterate | None) -> bool:
-        return iterate is not None and not self._region.violation(iterate.point)
+        return iterate is not None and self._region.contains(iterate.point)
 
 
 def _projected_steps(region: Region, start: Iterate, index: int = 0) -> ProjectedSteps:

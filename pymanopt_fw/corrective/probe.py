@@ -35,7 +35,7 @@ def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
             promise = t * slope + t * t * bend / 2
             if promise < -noise and move.change(t) < min(promise / 4, -noise):
                 step = move.step(t)
-                if step and not region.violation(step.end.point):
+                if step and region.contains(step.end.point):
                     return step
     return None
 

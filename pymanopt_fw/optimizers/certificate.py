@@ -84,7 +84,7 @@ class Certifier:
         t = min(1.0, 1e16 / max(move.relative_length(), 1.0))
         while t * answer.gap > margin and move.relative_length(t) > 1:
             if move.change(t) < -margin and (step := move.step(t)):
-                return None if self._region.violation(step.end.point) else step
+                return step if self._region.contains(step.end.point) else None
             t /= 10
         return None
 

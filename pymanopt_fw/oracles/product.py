@@ -95,6 +95,9 @@ class _Product(Region):
                 return f"in factor {index}, {cause}"
         return None
 
+    def contains(self, point: Point) -> bool:
+        return all(part.contains(each) for part, each in zip(self.parts, point, strict=True))
+
     def project(self, point: Point) -> Point:
         return [part.project(each) for part, each in zip(self.parts, point, strict=True)]
 

@@ -129,6 +129,10 @@ class Region:
         """What is known to be wrong with a point."""
         return None
 
+    def contains(self, point: Point) -> bool:
+        """Worth replacing where the words of ``violation`` cost more than its test."""
+        return not self.violation(point)
+
     def project(self, point: Point) -> Point:
         return point
 

@@ -114,6 +114,9 @@ class IntervalRegion(Region):
     def violation(self, point: Array) -> str | None:
         return self._interval.violation(point)
 
+    def contains(self, point: Array) -> bool:
+        return self._interval.contains(point)
+
     def project(self, point: Array) -> Array:
         return self._interval.clip(point)
 

@@ -112,8 +112,11 @@ class SliceRegion(Region, SpectralSet):
     def violation(self, point: Array) -> str | None:
         return self._cut.interval.violation(point) or self._rows.violation(point)
 
+    def contains(self, point: Array) -> bool:
+        return self._cut.interval.contains(point) and self._rows.contains(point)
+
     def project(self, point: Array) -> Array:
-        if not self.violation(point):
+        if self.contains(point):
             return point
         frame, coordinates = PositiveFrame(self.manifold, self._cut.centre), self._cut.coordinates
         target, centre = coordinates.position(hermitian(point)), coordinates.position(frame.point)

@@ -117,8 +117,11 @@ class Rows:
         values = self.apply(matrices)
         return np.maximum(self.low - values, values - self.high) / self.scales(matrices)
 
+    def contains(self, matrices: Array) -> bool:
+        return not self.excess(matrices).max(initial=0) > _ROUNDING
+
     def violation(self, matrices: Array) -> str | None:
-        if not self.excess(matrices).max(initial=0) > _ROUNDING:
+        if self.contains(matrices):
             return None
         misses = {}
         for constraint in self._constraints:
