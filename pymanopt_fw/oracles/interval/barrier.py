@@ -61,6 +61,7 @@ class IntervalBarrier(Barrier):
         self._interval, self._slacks = interval, interval_slacks(interval, frame)
         self._packing, self.order = self._slacks.packing, self._slacks.order
         self._first_size = trace(stacked(frame.point))
+        self._has_grown = np.zeros(self._first_size.shape, bool)
         self._settle(frame)
 
     def lift(self, move: Array) -> Array:
@@ -100,8 +101,8 @@ class IntervalBarrier(Barrier):
         self.slope, self.curvature = below - sum(above), np.sum(self._slacks.curvatures, axis=0)
         size, upper = trace(stacked(frame.point)), self._interval.upper
         is_open = upper is None or trace(stacked(upper)) > _WIDE_OPEN * size
-        is_open = is_open & (size > _GROWN * self._first_size)
-        damping = (is_open * basis.shape[-1] / size)[:, None]
+        self._has_grown |= size > _GROWN * self._first_size  # for good, or the steps could circle
+        damping = ((is_open & self._has_grown) * basis.shape[-1] / size)[:, None]
         self.drift = damping * self._packing.pack(gram(adjoint(basis)))
 
 
