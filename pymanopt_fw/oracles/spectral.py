@@ -50,7 +50,8 @@ class LogDetMirror(Mirror):
         )
 
 
-FROBENIUS, LOG_DET = Mirror(), LogDetMirror()
+FROBENIUS: Mirror = Mirror()
+LOG_DET: Mirror = LogDetMirror()
 
 
 class SpectralSet:

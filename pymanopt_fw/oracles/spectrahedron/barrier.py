@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...geometry.frame import Curve, Frame
-from ...geometry.matrices import EPS, Array, adjoint, norm, stacked
+from ...geometry.matrices import EPS, Array, adjoint, stacked
 from ...geometry.positive import PositiveFrame
 from ..interval.barrier import IntervalBarrier
 from ..slacks import ScalarSlacks, Stride
@@ -28,7 +28,8 @@ class SliceBarrier(IntervalBarrier):
         learn: Callable[[Array], None],
     ) -> None:
         rows, count = cut.rows, cut.rows.equalities
-        values, least = rows.apply(stacked(frame.point)), EPS * norm(frame.point)
+        point = stacked(frame.point)
+        values, least = rows.apply(point), EPS * rows.scales(point)[:, count:]
         slacks = (values - rows.low)[:, count:], (rows.high - values)[:, count:]
         self._scalars = ScalarSlacks(*(np.maximum(slack, least) for slack in slacks))
         self._matrices, self._count = rows.combine(np.eye(len(rows))), count

@@ -11,7 +11,6 @@ from ...geometry.matrices import (
     diagonal,
     diagonal_matrix,
     hermitian,
-    inner,
     is_positive_definite,
     norm,
     stacked,
@@ -19,12 +18,14 @@ from ...geometry.matrices import (
 from ..interval.bounds import Interval
 from .arguments import Constraint
 from .dual import Coordinates, Dual, Response
-from .rows import Conflict, Rows
+from .reduction import Conflict
+from .rows import Rows
 
 #: Room that is a smaller share of the point than this cannot be told from none.
 _NO_ROOM = 1e-11
 #: While a centre is sought, an open side is closed this many times the data's scale away.
 _WIDTH = 1e10
+_SEARCHES = 6
 
 
 class Slice:
@@ -43,20 +44,41 @@ class Slice:
         self.centre = self._find_centre()
 
     def has_room(self, point: Array, share: float) -> bool:
-        """Whether a point that meets the equalities is inside by this share of itself."""
+        """Whether a point meets the equalities, and is inside by this share of itself."""
         margin, upper = share * diagonal_matrix(np.abs(diagonal(point))), self.interval.upper
         return (
-            is_positive_definite(point - self.interval.floor - margin)
+            self.rows.contains(point)
+            and is_positive_definite(point - self.interval.floor - margin)
             and (upper is None or is_positive_definite(upper - point - margin))
             and bool((self.rows.excess(point)[..., self.rows.equalities :] < -share).all())
         )
 
     def _find_centre(self) -> Array:
-        """Minimise a barrier on the set. That has a least point just if the set has an inside."""
-        rows, coordinates, count = self.rows, self.coordinates, self.rows.equalities
-        limits = np.abs(np.append(rows.low, rows.high[count:]))
-        unit = norm(coordinates.push(self.identity)) ** 2 / self.identity[..., 0].size
-        scale = norm(limits[np.isfinite(limits)]) / self.identity.shape[-1] ** 0.5 / unit
+        """A search covers only some powers of ten, so it may take several, in other units."""
+        floor, units = self.interval.floor, self.rows.units * diagonal(self.identity)
+        guesses = [self.coordinates]
+        if units.max() > 2 * units.min():
+            guesses.append(self.coordinates.in_units(units, floor))
+        for _ in range(_SEARCHES):
+            point, reached = self._search(guesses.pop(0))
+            if self.has_room(point, _NO_ROOM):
+                return point
+            if reached is not None:
+                guesses.append(self.coordinates.in_units(np.sqrt(diagonal(reached - floor)), floor))
+            if not guesses:
+                break
+        raise Conflict
+
+    def _search(self, coordinates: Coordinates) -> tuple[Array, Array | None]:
+        """Minimise a barrier on the set. That has a least point just if the set has an inside.
+
+        Returns:
+            A point that meets the equalities and, if the search was cut short, how far it came.
+        """
+        rows, count = self.rows, self.rows.equalities
+        units = rows.lengths(coordinates.variances)
+        limits = np.concatenate([rows.low / units, (rows.high / units)[..., count:]], axis=-1)
+        scale = norm(limits[np.isfinite(limits)]) / self.identity[..., 0].size ** 0.5
         scale = np.maximum(coordinates.low, scale or float(not coordinates.low.any()))
         width = np.minimum(coordinates.high - coordinates.low, _WIDTH * scale)
         above = np.minimum(width / 2, scale) + 0 * diagonal(self.identity)
@@ -64,9 +86,9 @@ class Slice:
             coordinates.low + above, coordinates.push(self.identity)
         )
         if self.has_room(point := rows.restore(hermitian(guess)), 1e-3):
-            return point
+            return point, None
 
-        low, high, size = rows.low[count:], rows.high[count:], norm(guess)
+        low, high, size = rows.low[count:], rows.high[count:], rows.scales(guess)[..., count:]
         signs, ends = np.where(np.isfinite(low), 1, -1), np.where(np.isfinite(low), low, high)
         spans = np.minimum(high - low, _WIDTH * size)
         tilts = _slope(np.minimum(spans / 2, size), spans)
@@ -82,15 +104,11 @@ class Slice:
         )
         for state in dual.states(np.zeros((*self.identity.shape[:-2], len(rows)))):
             point, room = rows.restore(hermitian(state.point)), np.sqrt(state.matrix.rates).min()
-            if inner(state.residual, state.residual) < (0.1 * room * unit) ** 2 and self.has_room(
-                point, _NO_ROOM
-            ):
-                return point
-            if room < 1e-3 * _NO_ROOM * above.min():
-                break
-        if not self.has_room(point, _NO_ROOM):
-            raise Conflict
-        return point
+            is_inside = norm(state.residual / units) < 0.1 * room and self.has_room(point, _NO_ROOM)
+            if is_inside or room < 1e-3 * _NO_ROOM * above.min():
+                return point, None
+        is_above = (diagonal(state.point - self.interval.floor) > 0).all()
+        return point, state.point if is_above else None
 
 
 def _slope(above: Array, width: Array) -> Array:

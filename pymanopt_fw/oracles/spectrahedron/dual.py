@@ -17,14 +17,17 @@ from ...geometry.matrices import (
     adjoint,
     compose,
     congruence,
+    diagonal,
     diagonal_matrix,
     eigh,
+    gram,
     inner,
     norm,
     outer,
 )
 from ..interval.bounds import Interval
-from .rows import Conflict, Rows
+from .reduction import Conflict
+from .rows import Rows
 
 _MOST_STEPS, _MOST_PRODUCTS = 100, 200
 #: Newton's equations are formed and solved outright if that takes few operations; or if conjugate
@@ -51,6 +54,7 @@ class Coordinates:
 
     def __init__(self, interval: Interval, identity: Array) -> None:
         lower, upper, ones = interval.lower, interval.upper, np.ones((*identity.shape[:-2], 1))
+        self._ones = diagonal(identity)
         self.shift: Array | float = 0.0
         self.root: Array | None = None
         self.low, self.high = 0 * ones, np.inf * ones
@@ -73,11 +77,16 @@ class Coordinates:
                 lower - compose(self.low + 0 * identity[..., 0].real, self.root),
             )
 
-    def in_units(self, scales: Array) -> "Coordinates":
-        """Each channel divided by its scale, with no bounds."""
+    def in_units(self, scales: Array, shift: Array | float = 0.0) -> "Coordinates":
+        """X less the shift, with each channel divided by its scale, and no other bounds."""
         other = Coordinates(Interval(None, None), diagonal_matrix(scales))
-        other.root = diagonal_matrix(scales)
+        other.root, other.shift = diagonal_matrix(scales), shift
         return other
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of X for Y = I, without the shift."""
+        return self._ones if self.root is None else diagonal(gram(self.root))
 
     def position(self, point: Array) -> Array:
         return (

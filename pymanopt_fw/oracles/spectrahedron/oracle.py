@@ -14,8 +14,8 @@ from ..interval.sides import Sides, identity_on
 from ..region import Region
 from .arguments import Arguments
 from .centre import Slice, conflict
+from .reduction import Conflict
 from .region import SliceRegion
-from .rows import Conflict
 
 
 class SpectrahedronOracle(ProjectingOracle):

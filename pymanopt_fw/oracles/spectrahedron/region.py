@@ -62,17 +62,17 @@ class SliceRegion(Region, SpectralSet):
         if geometry != EUCLIDEAN:
             return None
         best = Answer(frame.point, 0 * gradient, 0.0, None)
+        if not norm(gradient):  # an earlier step's multipliers would only add to the bound
+            self._multipliers = np.zeros_like(self._multipliers)
+            return best._replace(gap_bound=0.0)
         bound, multipliers = self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0, self._multipliers
         if bound <= 1e-11 * norm(gradient):
             return best._replace(gap_bound=bound)
         position, slope = self.position(frame, gradient)
-        mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
         if self._is_graded(position):
-            mirror, image, unit = (
-                LOG_DET,
-                -gram(adjoint(frame.inverse)),
-                1 / (norm(gradient) or np.inf),
-            )
+            mirror, image, unit = LOG_DET, -gram(adjoint(frame.inverse)), 1 / norm(gradient)
+        else:
+            mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
         # Near a stationary point, longer steps would only magnify rounding.
         lengths = _LENGTHS if bound > 1e-6 * norm(gradient) else _LENGTHS[:1]
         for length in unit * lengths if unit else []:
@@ -236,9 +236,9 @@ class SliceRegion(Region, SpectralSet):
         """A mirror step's end, up to rounding, and its multipliers, given a guess at those."""
         rows, count = self._rows, self._rows.equalities
         low, high = np.maximum(reach[0], coordinates.low), np.minimum(reach[1], coordinates.high)
-        unit = norm(coordinates.push(self._cut.identity)) ** 2 / self._cut.identity[..., 0].size
+        units = rows.lengths(coordinates.variances)[..., count:]
         present = rows.apply(frame.point)[..., count:]
-        ease = _SLACK_SOFTNESS * unit**2 * mirror.softness(reach[1] / REACH) + 0 * present
+        ease = _SLACK_SOFTNESS * units**2 * mirror.softness(reach[1] / REACH)
 
         def matrix(slopes: Array) -> Response:
             ends = mirror.invert(slopes, low, high)

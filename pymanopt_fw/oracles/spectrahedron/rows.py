@@ -1,31 +1,25 @@
-"""The linear constraints as orthonormal rows, with those that are redundant left out."""
+"""The linear constraints as rows of length 1, with those that are redundant left out."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...geometry.matrices import Array, diagonal, outer, svd
+from ...geometry.matrices import EPS, Array, diagonal, outer
 from ...geometry.packing import Packing
 from ..region import ActiveConstraint
 from .arguments import Constraint, Fixed, Linear
+from .reduction import CONSISTENT, DEPENDENT, Conflict, channel_units, independent_rows
 
-#: Rows that are this near to dependent are so, and values this near to consistent.
-_DEPENDENT, _CONSISTENT = 1e-12, 1e-10
 #: A point may miss a constraint by this share of its size.
 _ROUNDING = 5e-13
-
-
-class Conflict(Exception):
-    """No matrix meets the constraints, or none does with room to spare."""
 
 
 class Rows:
     """Fixed entries first, then other equalities, then inequalities, on packed matrices.
 
-    The inequalities are orthogonal to the equalities, but not to each other.
-
     Attributes:
         equalities: How many of the rows are equalities.
+        units: The scale of each channel, as the rows suggest it.
 
     Raises:
         Conflict: If the equalities contradict one another or an inequality.
@@ -36,43 +30,33 @@ class Rows:
         self._constraints = constraints
         values = np.full(packing.size, np.nan)
         for fixed in (packing.pack(c.values) for c in constraints if isinstance(c, Fixed)):
-            if (np.abs(fixed - values) > _CONSISTENT * np.abs(fixed)).any():
+            if (np.abs(fixed - values) > CONSISTENT * np.abs(fixed)).any():
                 raise Conflict
             values = np.where(np.isnan(values), fixed, values)
-        self._free, known = np.isnan(values), np.nan_to_num(values)
+        self._free = np.isnan(values)
         self._fixed = np.flatnonzero(~self._free)
 
+        # The user's rows, in units that suit them and of length 1.
         self._linear = [c for c in constraints if isinstance(c, Linear)]
-        given = np.reshape([packing.pack(c.matrix) for c in self._linear], (-1, packing.size))
+        matrices = np.reshape([c.matrix for c in self._linear], (-1, *identity.shape))
+        self.units = channel_units(matrices)
+        given = packing.pack(matrices * outer(self.units))
         norms = np.linalg.norm(given, axis=1)
         self._norms = np.where(norms > 0, norms, 1)
         self._given = given / self._norms[:, None]
-        self._limits = np.reshape([(c.low, c.high) for c in self._linear], (-1, 2)).T / self._norms
-        self._equal = self._limits[0] == self._limits[1]
+        limits = np.reshape([(c.low, c.high) for c in self._linear], (-1, 2)).T / self._norms
+        self._equal = limits[0] == limits[1]
 
-        basis, solution = np.zeros((0, packing.size)), known
-        if self._equal.any():
-            left, singular, right = svd(self._given[self._equal] * self._free)
-            kept, wanted = (
-                singular > _DEPENDENT,
-                (self._limits[0] - self._given @ known)[self._equal],
-            )
-            basis = right[kept] * self._free
-            solution = known + (wanted @ left[:, kept] / singular[kept]) @ basis
-        rest = self._given * self._free
-        rest = rest - rest @ basis.T @ basis
-        lengths, offsets = np.linalg.norm(rest, axis=1), self._given @ solution
-        self._varies = ~self._equal & (lengths > _DEPENDENT) & np.isfinite(self._limits).any(axis=0)
-        excess = np.maximum(self._limits[0] - offsets, offsets - self._limits[1])
-        if (excess > _CONSISTENT * np.linalg.norm(solution))[~self._varies].any():
-            raise Conflict
-
-        self._lengths = lengths[self._varies]
-        self._dense = np.vstack([basis, rest[self._varies] / self._lengths[:, None]])
-        self.equalities = len(self._fixed) + len(basis)
-        levels = np.concatenate([known[self._fixed], basis @ solution])
-        limits = (self._limits - offsets)[:, self._varies] / self._lengths
-        self.low, self.high = (np.concatenate([levels, limit]) for limit in limits)
+        entries = packing.entries(outer(self.units))
+        rows = independent_rows(self._given, limits, values / entries)
+        dense = np.reshape([row.vector for row in rows], (-1, packing.size)) / entries
+        lengths = np.linalg.norm(dense, axis=1)
+        self._dense = dense / lengths[:, None]
+        self.low = np.append(values[self._fixed], [row.low for row in rows] / lengths)
+        self.high = np.append(values[self._fixed], [row.high for row in rows] / lengths)
+        count = sum(self._equal[row.origin] for row in rows)
+        self.equalities = len(self._fixed) + int(count)
+        self._origins, self._lengths = [row.origin for row in rows[count:]], lengths[count:]
 
     def __len__(self) -> int:
         return len(self.low)
@@ -94,21 +78,37 @@ class Rows:
         return np.concatenate([entries[..., self._fixed], entries @ self._dense.T**2], axis=-1)
 
     def restore(self, matrices: Array) -> Array:
-        """The nearest matrices that meet the equalities."""
+        """Matrices nearby that meet the equalities.
+
+        Each entry moves in proportion to its channels' scale. Otherwise the rounding of a large
+        variance would be taken out of a small one.
+        """
         packed, count = self.packing.pack(matrices), len(self._fixed)
-        basis = self._dense[: self.equalities - count]
-        for _ in range(2):  # the second time mends the rounding of a large first move
-            packed = packed + (self.low[count : self.equalities] - packed @ basis.T) @ basis
         packed[..., self._fixed] = self.low[:count]
+        basis, wanted = self._dense[: self.equalities - count], self.low[count : self.equalities]
+        if len(basis):
+            sizes = np.sqrt(self.packing.entries(outer(np.abs(diagonal(matrices)))))
+            sizes = sizes / (sizes.max() or 1.0) + EPS**2
+            scaled = basis * sizes[..., None, :]
+            lengths = np.linalg.norm(scaled, axis=-1, keepdims=True)
+            moves = (self._free * sizes)[..., None] * np.linalg.pinv(scaled / lengths) / lengths.mT
+            for _ in range(2):  # the second time mends the rounding of a large first move
+                packed = packed + (moves @ (wanted - packed @ basis.T)[..., None])[..., 0]
         return self.packing.unpack(packed)
 
     def along(self, vectors: Array) -> Array:
         """The part of a change that keeps the equalities."""
-        return self.restore(vectors) - self.restore(0 * vectors)
+        packed = self.packing.pack(vectors) * self._free
+        basis = np.linalg.qr(self._dense[: self.equalities - len(self._fixed)].T).Q
+        return self.packing.unpack(packed - packed @ basis @ basis.T)
+
+    def lengths(self, variances: Array) -> Array:
+        """For each row, the size of the entries that it involves, in channels of these scales."""
+        return np.sqrt(self.weigh(outer(np.abs(variances)))) + 1e-300
 
     def scales(self, matrices: Array) -> Array:
-        """For each row, the size of the entries that it involves."""
-        scales = np.sqrt(self.weigh(outer(np.abs(diagonal(matrices))))) + 1e-300
+        """How large each row's value can be, for matrices like these."""
+        scales = self.lengths(diagonal(matrices))
         scales[..., len(self._fixed) :] *= matrices.shape[-1] ** 0.5
         return scales
 
@@ -138,14 +138,15 @@ class Rows:
         """The multipliers of the user's own constraints. Redundant ones share theirs."""
         touches = self.excess(point)[..., self.equalities :] > -slack
         counts = np.zeros((*point.shape[:-2], len(self._linear))) + self._equal
-        counts[..., self._varies] = touches
+        counts[..., self._origins] = touches
         shares = np.zeros_like(counts)
-        shares[..., self._varies] = touches * multipliers[..., self.equalities :] / self._lengths
-        left = self.packing.pack(self.combine(multipliers)) - shares @ self._given
+        shares[..., self._origins] = touches * multipliers[..., self.equalities :] / self._lengths
+        units = outer(self.units)
+        left = self.packing.pack(self.combine(multipliers) * units) - shares @ self._given
         if self._equal.any():
-            inverse = np.linalg.pinv(self._given[self._equal] * self._free, _DEPENDENT)
+            inverse = np.linalg.pinv(self._given[self._equal] * self._free, DEPENDENT)
             shares[..., self._equal] = (left * self._free) @ inverse
-        entries = self.packing.unpack(left - (shares * self._equal) @ self._given)
+        entries = self.packing.unpack(left - (shares * self._equal) @ self._given) / units
         found, shares = {}, shares / self._norms
         for kind in "trace", "linear":
             own = np.array([row.name.startswith(kind) for row in self._linear], dtype=bool)
