@@ -105,7 +105,9 @@ def _first_ratio(iterate: Iterate, index: int) -> float:
     """Newton's along one factor's gradient, or that of steepest descent if the cost is flatter."""
     frame, parts = iterate.frame, iterate.frame.split(iterate.gradient)
     factor = frame.factors[index]
+    if not factor.norm(parts[index]):
+        return 0.0
     image = iterate.hessian(frame.join([float(i == index) * part for i, part in enumerate(parts)]))
     curvature = factor.norm(frame.split(image)[index]) / factor.norm(parts[index])
-    slopes = sum(f.norm(part) * f.stride for f, part in zip(frame.factors, parts, strict=True))
+    slopes = iterate.sensitivity + factor.norm(parts[index]) * factor.stride
     return 1 / max(curvature, slopes / factor.stride**2)

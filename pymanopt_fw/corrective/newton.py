@@ -45,7 +45,7 @@ def price(frame: Frame) -> float:
 
 def entering_step(region: Region, iterate: Iterate) -> Step | None:
     """A short step off the boundary, if there is a boundary."""
-    direction = region.inward(iterate.frame)
+    direction = region.inward(iterate.frame, iterate.gradient)
     move, share = Move("newton", iterate, direction, iterate.frame.line(direction)), _INSIDE
     while move.relative_length(share) > _FINISHED:
         if move.change(share) <= iterate.size and (step := move.step(share)):

@@ -22,6 +22,8 @@ _HIDDEN = 0.1
 _FLAT = 1e-14
 #: A Newton step that moves the point by less shows nothing wrong with it.
 _SHORT = 1e-5
+#: Entries whose rows of the Hessian differ by this factor are scaled apart, in so many rounds.
+_UNLIKE, _ROUNDS = 1e5, 4
 
 
 def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
@@ -47,7 +49,7 @@ def _suspects(
     frame, restrict = iterate.frame, face.restrict
     gradient = restrict(iterate.gradient if face.push is None else iterate.gradient + face.push)
     start = restrict(frame.random_vector(fixed_rng("probe")))
-    scales = _factor_scales(iterate, start)
+    scales = [_scales(iterate, start, index) for index in range(len(frame.factors))]
 
     def scaled(vector: Vector) -> Vector:
         return frame.join([s * part for s, part in zip(scales, frame.split(vector), strict=True)])
@@ -88,16 +90,26 @@ def _suspects(
         yield "newton", direction, slopes @ shares, values @ shares**2
 
 
-def _factor_scales(iterate: Iterate, vector: Vector) -> list[float]:
-    """Scales that give the factors of a product like curvatures, whatever their units."""
+def _scales(iterate: Iterate, vector: Vector, index: int) -> Array | float:
+    """What gives a factor, or each entry of a flat one, a curvature of about 1 in any units."""
     frame, parts = iterate.frame, iterate.frame.split(vector)
-    if len(parts) == 1:
-        return [1.0]
-    scales = []
-    for i, factor in enumerate(frame.factors):
-        alone = frame.join([float(i == j) * part for j, part in enumerate(parts)])
-        size = factor.norm(parts[i]) and factor.norm(frame.split(iterate.hessian(alone))[i])
-        scales.append(size and (factor.norm(parts[i]) / size) ** 0.5)
+    factor, own = frame.factors[index], parts[index]
+
+    def image(part: Vector) -> Vector:
+        alone = frame.join([part if i == index else 0.0 * other for i, other in enumerate(parts)])
+        return frame.split(iterate.hessian(alone))[index]
+
+    if len(parts) == 1 and not factor.has_units:
+        return 1.0
+    if not (factor.norm(own) and (size := factor.norm(first := image(own)))):
+        return 0.0
+    scale = (factor.norm(own) / size) ** 0.5
+    if not factor.has_units or (np.abs(first[first != 0]) > size / _UNLIKE).all():
+        return scale
+    scales = np.full(own.shape, scale)
+    for count in range(_ROUNDS):  # Ruiz's scaling, with a random sum for each row's largest entry
+        rows = np.abs(scales * (image(scales * own) if count else scale * first)) / factor.norm(own)
+        scales = scales / np.sqrt(np.where(rows > 0, rows, 1))
     return scales
 
 

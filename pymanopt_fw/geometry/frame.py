@@ -70,6 +70,10 @@ class Frame:
         """The resolution, as a share of the point."""
         return self.resolution / self.unit if self.unit else EPS
 
+    def sensitivity(self, gradient: Vector) -> float:
+        """The first-order change of cost when the point's leading digit changes."""
+        return self.norm(gradient)
+
     def relative_length(self, vector: Vector) -> float:
         """About the share by which this move changes the point."""
         return self.norm(vector)
@@ -172,6 +176,9 @@ class FlatFrame(ArrayFrame):
     @property
     def unit(self) -> float:
         return self.norm(self.point)
+
+    def sensitivity(self, gradient: Vector) -> float:
+        return inner(np.abs(gradient), np.abs(self.point))  # each entry may have its own units
 
     def relative_length(self, vector: Vector) -> float:
         length = self.norm(vector)

@@ -176,6 +176,9 @@ class ProductFrame(Frame):
     def inner(self, a: Vector, b: Vector) -> float:
         return sum(self._each("inner", a, b))
 
+    def sensitivity(self, gradient: Vector) -> float:
+        return sum(self._each("sensitivity", gradient))
+
     def relative_length(self, vector: Vector) -> float:
         return max(self._each("relative_length", vector))
 

@@ -82,7 +82,7 @@ class Certifier:
             return None
         move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
         t = min(1.0, 1e16 / max(move.relative_length(), 1.0))
-        while t * answer.gap > margin and move.relative_length(t) > 1:
+        while t * answer.gap > margin and move.relative_length(t) > 0.5:
             if move.change(t) < -margin and (step := move.step(t)):
                 return step if self._region.contains(step.end.point) else None
             t /= 10

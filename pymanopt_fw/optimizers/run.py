@@ -26,6 +26,7 @@ from .stopping import Digits, MinGap, Rule
 from .watch import Watch
 
 _STUCK = Status.STALLED, Status.NON_FINITE
+_UNFINISHED = *_STUCK, Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
 
 
 class Settings(NamedTuple):
@@ -100,7 +101,7 @@ class Run:
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
             self._last, self._memory = None, {}
             self.status = self._loop() if self.iterate.is_sound() else Status.NON_FINITE
-        if self.status in _STUCK and self._is_above_best():
+        if self.status in _UNFINISHED and self._is_above_best(1e-10):
             self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
@@ -145,7 +146,8 @@ class Run:
         return None if self.iterations == 0 and self._has_converged() else step
 
     def _stuck(self) -> Status:
-        if self._rule.is_met_when_stuck(self.iterate, lenient=True):
+        is_worse = self._is_above_best(1e-4)  # than an earlier point, so it is not the answer
+        if not is_worse and self._rule.is_met_when_stuck(self.iterate, lenient=True):
             return Status.CONVERGED
         blocked = self._last_non_finite >= self.iterations - 3
         return Status.NON_FINITE if blocked else Status.STALLED
@@ -162,13 +164,15 @@ class Run:
             step = self._certify.refutation(iterate, self._rule.useful_bound(iterate) / 100)
             if step is None and corrector and not self._objective.convexity:
                 step = probe(self._region, iterate, self._products)
+            if step and self._rule.is_slight(step):  # near a flat origin, there is always another
+                return None
         if step:
             self._rule.observe(step)
         return step
 
-    def _is_above_best(self) -> bool:
+    def _is_above_best(self, share: float) -> bool:
         best = self._best
-        return best is not self.iterate and self.iterate.cost > best.cost + 1e-10 * best.size
+        return best is not self.iterate and self.iterate.cost > best.cost + share * best.size
 
     def _is_sure(self) -> bool:
         return self._has_converged() or self._rule.is_met_when_stuck(self.iterate, lenient=False)

@@ -1,20 +1,24 @@
 """How much a cost varies when the point's leading digit changes.
 
 That is ``slope * unit + curvature * unit²`` for each factor of the manifold. Unlike the cost, it
-ignores added constants; unlike the first gap, it does not depend on the start.
+ignores added constants; unlike the first gap, it does not depend on the start. In a box each entry
+changes its own leading digit, since each may have its own units.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..geometry.frame import Frame, Vector
+from ..oracles.region import NEAR, Region
 from ..problems.iterates import Iterate, Step
 from .certificate import Certifier
 
 #: How far a measurement of curvature goes, in units.
 _PROBE = 1e-4
-#: A flat factor's unit is at least this share of its other lengths, for an answer at the origin.
+#: A free vector's unit is at least this share of its other lengths, for an answer at the origin.
 _FLOOR = 0.01
+#: For one in a set the share is far less, since a loose limit can put the first steps far out.
+_ORIGIN = 1e-6
 
 
 class Part(NamedTuple):
@@ -25,14 +29,11 @@ class Part(NamedTuple):
 
 
 class Scale:
-    """One run's estimates.
+    """One run's estimates."""
 
-    Args:
-        free: For each factor, whether it is unconstrained.
-    """
-
-    def __init__(self, certify: Certifier, free: Sequence[bool]) -> None:
-        self._certify, self._free = certify, free
+    def __init__(self, certify: Certifier, region: Region) -> None:
+        self._certify, self._region = certify, region
+        self._free = free = region.free_factors
         self._curvatures = [0.0] * len(free)
         # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
         self._extents = [0.0] * len(free)
@@ -48,15 +49,16 @@ class Scale:
             if length := factor.norm(s):
                 self._curvatures[i] = factor.norm(y) / length
 
-    def share(self, frame: Frame, move: Vector) -> float:
-        """The share of the point that a move changes, beyond rounding.
-
-        Free factors are left out: their gradients are linear in their errors.
-        """
-        shares = [
+    def shares(self, frame: Frame, move: Vector) -> list[float]:
+        """The share of each factor that a move changes, beyond rounding."""
+        return [
             max(f.norm(v) - 4 * f.resolution, 0.0) / (self._unit(f, i, False) or 1.0)
             for i, (f, v) in enumerate(zip(frame.factors, frame.split(move), strict=True))
         ]
+
+    def share(self, frame: Frame, move: Vector) -> float:
+        """The largest. Free factors are left out: their gradients are linear in their errors."""
+        shares = self.shares(frame, move)
         return max([s for s, free in zip(shares, self._free, strict=True) if not free] or shares)
 
     def rules_out(self, iterate: Iterate, scale: float) -> bool:
@@ -81,15 +83,27 @@ class Scale:
         """In a flat space, the point's size; but at most the set's, if that is far from zero."""
         if not factor.has_units:
             return factor.unit
-        size, extent = max(factor.unit, _FLOOR * self._largest[i]), self._extents[i]
+        floor = (_FLOOR if self._free[i] else _ORIGIN) * self._largest[i]
+        size, extent = max(factor.unit, floor), self._extents[i]
         return max(size, min(extent, 1.0)) if lenient else min(size, extent or size)
+
+    def _part(self, i: int) -> Region:
+        return self._region.parts[i] if self._region.parts else self._region
+
+    def _leading_move(self, frame: Frame, i: int) -> Vector | None:
+        move = self._part(i).leading_move(frame.factors[i])
+        return move if move is not None and move.any() else None
 
     def _parts(self, iterate: Iterate, curvatures: Sequence[float], lenient: bool) -> list[Part]:
         frame, parts = iterate.frame, {}
         vectors = map(frame.split, (iterate.gradient, self._certify.vertex(iterate).direction))
         rows = list(enumerate(zip(frame.factors, *vectors, curvatures, strict=True)))
         for i, (factor, gradient, direction, curvature) in rows:
-            if not (self._free[i] and factor.has_units):
+            if (move := self._leading_move(frame, i)) is not None:
+                gap = self._part(i).ask_bound(factor, gradient, NEAR) or 0.0
+                unit = max(factor.norm(move), _ORIGIN * self._largest[i])
+                parts[i] = Part(gap, factor.inner(abs(gradient), abs(move)) + curvature * unit**2)
+            elif not (self._free[i] and factor.has_units):
                 if factor.has_units:
                     self._extents[i] = max(self._extents[i], factor.norm(direction))
                 unit = self._unit(factor, i, lenient)
@@ -117,14 +131,17 @@ class Scale:
         return list(parts.values())
 
     def _measure(self, iterate: Iterate) -> list[float]:
-        """Each factor's curvature along the oracle's direction, for a gradient each."""
+        """Each factor's curvature along the oracle's direction or its leading move."""
         frame, curvatures = iterate.frame, []
-        directions = frame.split(self._certify.vertex(iterate).direction)
+        directions = list(frame.split(self._certify.vertex(iterate).direction))
         for i, (factor, slope) in enumerate(
             zip(frame.factors, frame.split(iterate.gradient), strict=True)
         ):
             reach = factor.norm(directions[i])
             distance = min(_PROBE * self._unit(factor, i, False), reach)
+            if (move := self._leading_move(frame, i)) is not None:
+                directions[i], reach = move, factor.norm(move)
+                distance = _PROBE * reach
             if self._free[i] and factor.has_units and factor.norm(slope):  # it may be all but zero
                 distance = max(distance, 1e-12 * iterate.sensitivity / factor.norm(slope))
             share = reach and distance / reach

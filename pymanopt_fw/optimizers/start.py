@@ -13,6 +13,8 @@ from ..problems.objective import Objective
 
 #: How many levels are tried at once, and the spacing that is fine enough: a factor of e².
 _GRID, _FINE = 7, 2.0
+#: Costs within this share are a tie. It goes to the default, and then to the larger scale.
+_TIE = 1e-9
 #: A free vector may raise the cost by this share of what it is at zero.
 _HARMLESS = 0.25
 
@@ -49,17 +51,17 @@ def _cost(objective: Objective, point: Point) -> float:
 def _best(cost: Callable[[float | None], float], low: float, high: float) -> float | None:
     """A grid, zoomed in on its best point. Where the cost is indifferent, the default stands."""
     default = cost(None)
-    best, least = None, default - 1e-9 * abs(default) if default < math.inf else math.inf
+    best, least = None, default - _TIE * abs(default) if default < math.inf else math.inf
     count = min(_GRID, math.ceil((high - low) / _FINE) + 1)
-    levels, spacing = np.linspace(low, high, count).tolist(), (high - low) / max(count - 1, 1)
+    levels, spacing = np.linspace(high, low, count).tolist(), (high - low) / max(count - 1, 1)
     while True:
         for level in levels:
             if low <= level <= high and (value := cost(level)) < least:
-                best, least = level, value
+                best, least = level, value - _TIE * abs(value)
         if spacing <= _FINE or best is None:
             return best
         spacing /= 2
-        levels = [best - spacing, best + spacing]
+        levels = [best + spacing, best - spacing]
 
 
 def _largest_harmless(cost: Callable[[float | None], float], low: float, high: float) -> float:

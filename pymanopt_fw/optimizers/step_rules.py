@@ -66,7 +66,7 @@ class Adaptive:
             return 0.0
         curvature = 0.9 * segment.memory.get("curvature", 0.0)
         step = min(gap / (curvature * squared), 1.0) if curvature else 1.0
-        while step > SHORTEST:
+        while step > SHORTEST and step * gap > 0:
             # The quadratic model whose minimum is at this step promises half the linear decrease.
             excess = segment.change(step) / (step * gap) + 1
             if excess <= 0.5:

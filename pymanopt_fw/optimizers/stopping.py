@@ -37,6 +37,10 @@ class Rule:
         """For when no step helps. ``lenient`` asks no more than rounding is sure to allow."""
         return self.is_met(iterate)
 
+    def is_slight(self, step: Step) -> bool:
+        """Whether a step changes none of the digits that were asked for."""
+        return False
+
     def useful_bound(self, iterate: Iterate) -> float:
         """A bound above this, at a converged point, says only that a limit is far away."""
         return math.inf
@@ -58,7 +62,7 @@ class Digits(Rule):
     ) -> None:
         super().__init__(self._progress, tolerance)
         self._certify, self._corrector = certify, corrector
-        self._scale = Scale(certify, region.free_factors)
+        self._scale = Scale(certify, region)
 
     def observe(self, step: Step) -> None:
         self._scale.observe(step)
@@ -90,7 +94,9 @@ class Digits(Rule):
         def passes(parts: list[Part]) -> bool:
             scale = sum(part.scale for part in parts)
             error = sum(part.gap for part in parts) if bound is None else bound
-            if not 0 <= error <= tolerance * scale:
+            # At a flat origin the scale vanishes with the point, but a constant in the cost stays.
+            least = EPS * abs(iterate.cost) if lenient else 0.0
+            if not 0 <= error <= tolerance * max(scale, least):
                 return False
             # A factor may have no say in the cost, as with a mixture's component of no weight.
             lost = 1e3 * EPS * (scale + abs(iterate.cost)) if lenient else 0.0
@@ -99,6 +105,9 @@ class Digits(Rule):
             return lenient or error <= tolerance * max(abs(iterate.cost), NEAR_ZERO * scale)
 
         return self._scale.allows(passes, iterate, lenient)
+
+    def is_slight(self, step: Step) -> bool:
+        return max(self._scale.shares(step.origin.frame, step.vector)) <= self.tolerance
 
     def useful_bound(self, iterate: Iterate) -> float:
         return 1e-6 * (abs(iterate.cost) + self._scale.total)
@@ -148,6 +157,9 @@ class MinGap(Rule):
         return self._certify.is_within(
             iterate, self.tolerance, lenient and self._certify.may_narrow
         )
+
+    def is_slight(self, step: Step) -> bool:
+        return self._digits.is_slight(step)
 
     def useful_bound(self, iterate: Iterate) -> float:
         return self.tolerance

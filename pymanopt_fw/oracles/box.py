@@ -141,7 +141,8 @@ class _Box(Region):
             wide = high - low > math.log(LOOSE)
             return (max(low, -OPEN_RANGE), min(high, OPEN_RANGE)) if wide else None
         width = (self._upper - self._lower).max()
-        return (-OPEN_RANGE, min(math.log(width), OPEN_RANGE)) if width > FAR else None
+        least = np.abs(self.project(np.zeros(1))).min()  # a box about zero suits any scale
+        return (-OPEN_RANGE, min(math.log(width), OPEN_RANGE)) if width > LOOSE * least else None
 
     def start(self, level: float | None = None, generic: bool = False) -> Array:
         """As near to zero, or on ``Positive`` to exp(level), as a margin from the limits allows."""
@@ -172,11 +173,23 @@ class _Box(Region):
         free = ~((low & (gradient > 0)) | (high & (gradient < 0)) | (low & high))
         return Face(lambda vector: free * vector, self.project)
 
-    def inward(self, frame: Frame) -> Array:
-        point = frame.point
-        size = point if self._positive else np.abs(point).max() or 1.0
-        ends = self.project(point - size) + self.project(point + size)
-        return frame.difference(ends / 2)
+    def inward(self, frame: Frame, gradient: Array) -> Array:
+        point, sizes = frame.point, np.abs(frame.point)
+        if not self._positive:
+            # An entry at a limit of zero has no size. It may move the cost as much as others do.
+            largest, slopes = sizes.max() or 1.0, np.abs(gradient)
+            share = float((sizes * slopes).mean())
+            like = share / np.maximum(slopes, share / largest) if share else largest
+            like = np.maximum(like, largest / FAR)  # near an answer, that share can vanish
+            sizes = np.where(np.logical_or(*self._touches(frame)), np.maximum(sizes, like), sizes)
+        return frame.difference((self.project(point - sizes) + self.project(point + sizes)) / 2)
+
+    def leading_move(self, frame: Frame) -> Array | None:
+        if self._positive:
+            return None  # its coordinates are shares of the entries already
+        point, sizes = frame.point, np.abs(frame.point)
+        down, up = self.project(point - sizes) - point, self.project(point + sizes) - point
+        return np.where(up > -down, up, down)
 
     def barrier(self, frame: Frame) -> Barrier:
         return EntryBarrier(frame, self._lower, self._upper)

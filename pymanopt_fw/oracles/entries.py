@@ -7,6 +7,9 @@ from ..geometry.matrices import EPS, Array
 from .barrier import Barrier
 from .slacks import ScalarSlacks, Stride
 
+#: A limit this many times the point away no longer holds the other limit's push.
+_FAR = 1e6
+
 
 class EntryBarrier(Barrier):
     """-Σ log(x - lower) - Σ log(upper - x). The unknowns are the changes of the entries."""
@@ -20,6 +23,10 @@ class EntryBarrier(Barrier):
         )
         self._slacks = ScalarSlacks(below.reshape(1, -1), above.reshape(1, -1))
         self.order = self._slacks.order
+        near = self._slacks.slacks.min(axis=0)
+        self._reach = np.maximum(near, np.abs(frame.point).max() or 1.0)
+        far_below, far_above = self._slacks.slacks > _FAR * self._reach
+        self._outward = 1.0 * far_above - far_below
         self._settle(frame)
 
     def lift(self, move: Array) -> Array:
@@ -49,6 +56,8 @@ class EntryBarrier(Barrier):
 
     def _settle(self, frame: Frame) -> None:
         self.frame, self.slope, self.curvature = frame, self._slacks.slope, self._slacks.curvature
-        size = np.abs(frame.point).max() or 1.0
-        below, above = self._slacks.slacks > 1e6 * size
-        self.drift = (1.0 * above - below) / size
+        # The drift holds an entry at its reach, so one that is well past it was led by the cost.
+        # A reach only grows, or the steps could circle.
+        near = self._slacks.slacks.min(axis=0)
+        self._reach = np.where(near > 2 * self._reach, _FAR * near, self._reach)
+        self.drift = self._outward / self._reach

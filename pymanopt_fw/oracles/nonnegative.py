@@ -73,7 +73,7 @@ class _Orthant(Region):
             self.project,
         )
 
-    def inward(self, frame: Frame) -> Array:
+    def inward(self, frame: Frame, gradient: Array) -> Array:
         return frame.log(self.start())
 
     def barrier(self, frame: Frame) -> Barrier:

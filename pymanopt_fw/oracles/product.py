@@ -113,8 +113,8 @@ class _Product(Region):
     def exit_time(self, curve: Curve) -> float:
         return min(part.exit_time(_factor_curve(curve, i)) for i, part in enumerate(self.parts))
 
-    def inward(self, frame: Frame) -> Vector:
-        return frame.join([p.inward(f) for p, f in zip(self.parts, frame.factors, strict=True)])
+    def inward(self, frame: Frame, gradient: Vector) -> Vector:
+        return frame.join([part.inward(f, g) for part, f, g in self._each(frame, gradient)])
 
     def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
         for index, (part, factor, slope) in enumerate(self._each(frame, gradient)):

@@ -149,9 +149,13 @@ class Region:
         """When a geodesic meets a smooth boundary; 1 if it does not."""
         return 1.0
 
-    def inward(self, frame: Frame) -> Vector:
+    def inward(self, frame: Frame, gradient: Vector) -> Vector:
         """A line to a point that is well inside, and of a like scale."""
         return 0 * frame.difference(frame.point)
+
+    def leading_move(self, frame: Frame) -> Vector | None:
+        """Where each entry has units of its own, a feasible move by about its own size."""
+        return None
 
     def barrier(self, frame: Frame) -> "Barrier | None":
         """The state of Newton steps from a point strictly inside; ``None`` if there are none."""

@@ -81,9 +81,7 @@ class Iterate:
 
     @property
     def sensitivity(self) -> float:
-        """The first-order change of cost when the point's leading digit changes."""
-        parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
-        return sum(factor.norm(part) * factor.unit for factor, part in parts)
+        return self.frame.sensitivity(self.gradient)
 
     @property
     def size(self) -> float:

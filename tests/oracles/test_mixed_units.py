@@ -1,11 +1,24 @@
-"""Linear constraints on channels whose units differ by many powers of ten."""
+"""Linear constraints and boxes, on channels whose units differ by many powers of ten."""
 
+import autograd.numpy as anp
 import numpy as np
 import pytest
-from helpers import by_hand, gaussian, likelihood, manifold_of, nearest, positive, solve, symmetric
+from helpers import (
+    by_autograd,
+    by_hand,
+    gaussian,
+    likelihood,
+    manifold_of,
+    nearest,
+    positive,
+    solve,
+    symmetric,
+)
 from numpy.testing import assert_allclose
+from pymanopt.manifolds import Euclidean, Product
+from scipy.optimize import lsq_linear
 
-from pymanopt_fw import SpectrahedronOracle
+from pymanopt_fw import BoxOracle, ProductOracle, SpectrahedronOracle, Status
 
 UNITS = np.array([1e-4, 3e2, 1, 2e3, 1e-2])
 
@@ -108,3 +121,69 @@ def test_an_exact_fit_converges_after_a_constraint_has_let_go():
     )
     result = solve(flat, oracle, 0.01 * np.eye(2))
     assert result.converged and result.cost < 1e-20 and result.gap_bound < 1e-9
+
+
+LIMITS = {
+    "non-negative": (np.zeros(5), np.full(5, np.inf)),
+    "loose": (np.array([-0.5, -np.inf, 0, 0.1, -np.inf]), np.array([np.inf, 1e6, 0.5, 1e6, 1e6])),
+}
+
+
+def regression(rng, limits):
+    """A design, its targets, and the bounded least-squares answer."""
+    design = gaussian(rng, (30, 5)) @ positive(rng, 5, 100)
+    targets = design @ gaussian(rng, 5) + 0.1 * gaussian(rng, 30)
+    return design, targets, lsq_linear(design, targets, limits, "bvls", tol=1e-14).x
+
+
+@pytest.mark.parametrize("start", [None, 0, 1e4])
+@pytest.mark.parametrize("units", [UNITS, np.full(5, 1e-13)], ids=["mixed", "tiny"])
+@pytest.mark.parametrize("kind", LIMITS)
+def test_a_regression_in_raw_units_matches_scipy(kind, units, start, rng):
+    (lower, upper), (design, targets, best) = LIMITS[kind], regression(rng, LIMITS[kind])
+    problem = by_autograd(Euclidean(5), lambda x: anp.sum((design @ (x / units) - targets) ** 2))
+    start = None if start is None else np.clip(start, lower, upper) * units
+    result = solve(problem, BoxOracle(lower * units, upper * units), start)
+    assert result.converged
+    assert_allclose(result.point / units, best, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("start", [0, 1e4])
+def test_a_stuck_run_in_a_loose_box_is_not_called_converged(start, seed):
+    """From far away this cost is as good as kinked. Its least value is 30, at ``best``."""
+    rng, (lower, upper) = np.random.default_rng(seed), LIMITS["loose"]
+    design, _, best = regression(rng, (lower, upper))
+    problem = by_autograd(
+        Euclidean(5), lambda x: anp.sum(anp.sqrt(1 + (design @ (x / UNITS - best)) ** 2))
+    )
+    oracle, start = BoxOracle(lower * UNITS, upper * UNITS), np.clip(start, lower, upper) * UNITS
+    result = solve(problem, oracle, start, max_iterations=150, log_verbosity=1)
+    assert result.cost <= min(result.log["iterations"]["cost"]) * (1 + 1e-9)
+    assert result.cost == pytest.approx(30) or not result.converged
+
+
+@pytest.mark.parametrize("ratio", [1e7, 1e9])
+def test_an_entry_whose_answer_dwarfs_the_others_is_found(ratio):
+    problem = by_autograd(Euclidean(2), lambda x: 1 + (x[0] - 1) ** 2 + (x[1] / ratio - 1) ** 2)
+    result = solve(problem, BoxOracle(None, None), np.array([2.0, 1.0]))
+    assert result.converged
+    assert_allclose(result.point, [1, ratio], rtol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 1e3])
+@pytest.mark.parametrize("start", [None, np.ones(5)])
+def test_an_answer_at_the_origin_ends_the_run(start, offset, rng):
+    design = gaussian(rng, (30, 5))
+    problem = by_autograd(Euclidean(5), lambda x: anp.sum((design @ x) ** 2) + offset)
+    result = solve(problem, BoxOracle([0, 0, -1, -1, -np.inf], 1), start, max_iterations=200)
+    assert result.converged and np.abs(result.point).max() < 1e-7
+
+
+def test_a_free_factor_may_start_with_no_slope():
+    problem = by_autograd(
+        Product([Euclidean(1), Euclidean(1)]), lambda x, v: anp.sum((x - 2) ** 2 + (v - x) ** 2)
+    )
+    result = solve(problem, ProductOracle([BoxOracle(0, 1), None]), [np.zeros(1), np.zeros(1)])
+    assert result.status is Status.CONVERGED
+    assert_allclose(result.point, [[1], [1]], rtol=1e-6)

@@ -164,7 +164,7 @@ class _Conditioned(Region, SpectralSet):
     def face(self, frame: Frame, gradient: Array) -> Face:
         return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)
 
-    def inward(self, frame: Frame) -> Array:
+    def inward(self, frame: Frame, gradient: Array) -> Array:
         sizes = np.exp(np.linalg.slogdet(frame.point)[1] / frame.point.shape[-1])
         return frame.difference(self._inside(sizes, generic=True))
 

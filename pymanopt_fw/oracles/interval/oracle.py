@@ -123,7 +123,7 @@ class IntervalRegion(Region):
     def face(self, frame: Frame, gradient: Array) -> Face:
         return Face(unpressed(self._touch(frame, gradient).pressure), self.project)
 
-    def inward(self, frame: Frame) -> Array:
+    def inward(self, frame: Frame, gradient: Array) -> Array:
         assert isinstance(frame, PositiveFrame)
         return toward_middle(self._interval, frame)
 

@@ -155,7 +155,7 @@ class SliceRegion(Region, SpectralSet):
 
         return Face(within, self.project)
 
-    def inward(self, frame: Frame) -> Array:
+    def inward(self, frame: Frame, gradient: Array) -> Array:
         assert isinstance(frame, PositiveFrame)
         return frame.difference(self._anchor(frame))
 
