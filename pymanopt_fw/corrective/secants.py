@@ -90,6 +90,8 @@ class InverseHessian:
         steps, changes = np.sum(self._sizes, axis=0)
         scales = np.sqrt(np.divide(steps, changes, out=np.zeros_like(steps), where=changes > 0))
         scales /= scales @ self._sizes[-1][1] or 1.0
+        # A factor that began with no slope has not moved, and with a scale of zero never would.
+        scales[steps == 0] = 1 / sum(self._sizes[-1][1])
         parts = zip(scales.tolist(), frame.split(vector), strict=True)
         return frame.join([scale * part for scale, part in parts])
 
