@@ -31,8 +31,8 @@ def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
     frame = iterate.frame
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.project)
     noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise
-    for kind, direction, slope, bend in _suspects(iterate, face, products):
-        move = Move(kind, iterate, direction, _kept(region, frame.line(direction)))
+    for direction, slope, bend in _suspects(iterate, face, products):
+        move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 0.01:
             promise = t * slope + t * t * bend / 2
             if promise < -noise and move.change(t) < min(promise / 4, -noise):
@@ -42,9 +42,7 @@ def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
     return None
 
 
-def _suspects(
-    iterate: Iterate, face: Face, products: int
-) -> Iterator[tuple[str, Vector, float, float]]:
+def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vector, float, float]]:
     """Directions, with the cost's first and second derivative along each."""
     frame, restrict = iterate.frame, face.restrict
     gradient = restrict(iterate.gradient if face.push is None else iterate.gradient + face.push)
@@ -77,17 +75,12 @@ def _suspects(
             f.norm(v) / f.stride for f, v in zip(frame.factors, frame.split(direction), strict=True)
         )
         for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
-            yield (
-                "newton",
-                direction * (sign / length),
-                sign * slopes[0] / length,
-                values[0] / length**2,
-            )
+            yield direction * (sign / length), sign * slopes[0] / length, values[0] / length**2
     shares = np.where(values > flat, -slopes / np.maximum(values, flat or 1.0), 0)
     direction = mixture(shares)
     if (length := frame.relative_length(direction)) > _SHORT:
         shares, direction = shares / max(length, 1), direction * (1 / max(length, 1))
-        yield "newton", direction, slopes @ shares, values @ shares**2
+        yield direction, slopes @ shares, values @ shares**2
 
 
 def _scales(iterate: Iterate, vector: Vector, index: int) -> Array | float:

@@ -95,12 +95,7 @@ class Certifier:
         if near and frame.has_units and EUCLIDEAN in self._region.geometries:
             sense = EUCLIDEAN  # in a flat space they are one
         bound = self._region.ask_bound(frame, gradient, sense)
-        if (
-            bound is not None
-            and near
-            and sense == EUCLIDEAN
-            and bound > 1e-13 * iterate.sensitivity
-        ):
+        if near and sense == EUCLIDEAN and bound and bound > 1e-13 * iterate.sensitivity:
             bound = min(bound, self._region.ask_bound(frame, gradient, NEAR) or 0.0)
         return None if bound is None else _rounded_up(bound, iterate)
 

@@ -64,13 +64,13 @@ class FrankWolfe(Optimizer):
         ):
             if value is not None and (isinstance(value, type) or not callable(value)):
                 raise TypeError(f"{name} must be {example}, but got {value!r}.")
+        if geometry is not None:
+            geometry = read_choice(geometry, "geometry", ("geodesic", "euclidean"))
         self._settings = Settings(
             oracle=oracle,
             step_size=Adaptive() if step_size is None else step_size,
             corrective=bool(corrective),
-            geometry=None
-            if geometry is None
-            else read_choice(geometry, "geometry", ("geodesic", "euclidean")),
+            geometry=geometry,
             min_gap=None if min_gap is None else read_number(min_gap, "min_gap", least=0),
             callback=callback,
         )

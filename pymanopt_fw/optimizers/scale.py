@@ -116,16 +116,12 @@ class Scale:
             if i not in parts:
                 # A free vector's size may say nothing of its scale. So its unit is kept near the
                 # distance over which it changes the cost as much as the other factors do.
-                unit, reach = (
-                    self._unit(factor, i, lenient),
-                    curvature and (shared / curvature) ** 0.5,
-                )
-                unit = (
-                    max(unit, reach or 1.0)
-                    if lenient
-                    else min(max(unit, _FLOOR * reach), reach or unit)
-                )
-                unit = unit or 1.0
+                unit = self._unit(factor, i, lenient)
+                reach = curvature and (shared / curvature) ** 0.5
+                if lenient:
+                    unit = max(unit, reach or 1.0)
+                else:
+                    unit = min(max(unit, _FLOOR * reach), reach or unit) or 1.0
                 parts[i] = Part(factor.norm(gradient) * unit, curvature * unit**2)
         self.total = sum(part.scale for part in parts.values())
         return list(parts.values())
@@ -134,9 +130,8 @@ class Scale:
         """Each factor's curvature along the oracle's direction or its leading move."""
         frame, curvatures = iterate.frame, []
         directions = list(frame.split(self._certify.vertex(iterate).direction))
-        for i, (factor, slope) in enumerate(
-            zip(frame.factors, frame.split(iterate.gradient), strict=True)
-        ):
+        slopes = frame.split(iterate.gradient)
+        for i, (factor, slope) in enumerate(zip(frame.factors, slopes, strict=True)):
             reach = factor.norm(directions[i])
             distance = min(_PROBE * self._unit(factor, i, False), reach)
             if (move := self._leading_move(frame, i)) is not None:

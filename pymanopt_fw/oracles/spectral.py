@@ -73,6 +73,5 @@ def within_reach(position: Array) -> tuple[Array, Array]:
     values = np.linalg.eigvalsh(position)
     least, largest = values[..., :1], values[..., -1:]
     clear = 16 * EPS * values.shape[-1] * largest
-    return np.maximum(
-        least / REACH, np.minimum(clear, np.maximum(least, 1e-3 * clear))
-    ), largest * REACH
+    clear = np.clip(least, 1e-3 * clear, clear)
+    return np.maximum(least / REACH, clear), largest * REACH

@@ -36,10 +36,8 @@ class ConditionBarrier(Barrier):
         self._matrices = MatrixSlacks(axes, [factor.astype(axes.dtype) for factor in factors])
         slacks = self._floor - (lowest or -np.inf), highest - self._floor
         self._scalars = ScalarSlacks(*(np.maximum(s, EPS * least) for s in slacks))
-        self._packing, self.order = (
-            self._matrices.packing,
-            self._matrices.order + self._scalars.order,
-        )
+        self._packing = self._matrices.packing
+        self.order = self._matrices.order + self._scalars.order
         self._is_open = highest > 1e6 * largest
         self._settle(frame)
 

@@ -149,12 +149,8 @@ class _Conditioned(Region, SpectralSet):
         if not self.violation(point):
             return point
         size = np.abs(point).max() + self._lower or 1.0
-        return self._nearest(
-            FROBENIUS,
-            point,
-            np.asarray(size * EPS / self._limit),
-            np.asarray(size * point.shape[-1]),
-        )[0]
+        low, high = size * np.array([EPS / self._limit, point.shape[-1]])
+        return self._nearest(FROBENIUS, point, low, high)[0]
 
     def nearest(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
@@ -218,14 +214,12 @@ class _Conditioned(Region, SpectralSet):
         if sense == GEODESIC:
             weights = diagonal(adjoint(axes) @ gradient @ axes)
             falls = np.minimum(np.linalg.eigvalsh(gradient), 0).sum(axis=-1)
-            bounds = (weights * np.log(values / ends[..., None])).sum(axis=-1) - math.log(
-                self._limit
-            ) * falls
+            to_floor = (weights * np.log(values / ends[..., None])).sum(axis=-1)
+            bounds = to_floor - math.log(self._limit) * falls
         else:
             slopes = np.linalg.eigvalsh(frame.to_euclidean(gradient))
-            bounds = trace(gradient) - ends * (slopes * np.where(slopes < 0, self._limit, 1)).sum(
-                axis=-1
-            )
+            rates = (slopes * np.where(slopes < 0, self._limit, 1)).sum(axis=-1)
+            bounds = trace(gradient) - ends * rates
         return np.where(bounds[0] > bounds[1], *ends), bounds.max(axis=0)
 
     def _nearest(
@@ -239,11 +233,10 @@ class _Conditioned(Region, SpectralSet):
         for _ in range(60):
             floor = np.sqrt(low) * np.sqrt(high)
             up = np.maximum(mirror.slope(floor) - slopes, 0).sum(axis=-1, keepdims=True)
-            down = np.maximum(slopes - mirror.slope(self._limit * floor), 0).sum(
-                axis=-1, keepdims=True
-            )
+            ceiling = self._limit * floor
+            down = np.maximum(slopes - mirror.slope(ceiling), 0).sum(axis=-1, keepdims=True)
             low, high = np.where(up > self._limit * down, (low, floor), (floor, high))
-        values = mirror.invert(slopes, floor, self._limit * floor)
+        values = mirror.invert(slopes, floor, ceiling)
         return hermitian(compose(values, axes)), bool(up.any() or down.any())
 
     def _inside(self, sizes: Array, generic: bool) -> Array:

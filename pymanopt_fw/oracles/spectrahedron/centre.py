@@ -119,10 +119,8 @@ def _barrier(slopes: Array, low: Array | float, width: Array) -> Response:
     """The response for φ(x) = -log(x - low) - log(low + width - x)."""
     pull = np.abs(slopes) * width
     near = 2 * width / (2 + pull + np.hypot(2, pull))
-    values, rates = (
-        low + np.where(slopes < 0, near, width - near),
-        1 / (near**-2 + (width - near) ** -2),
-    )
+    values = low + np.where(slopes < 0, near, width - near)
+    rates = 1 / (near**-2 + (width - near) ** -2)
     total = (slopes * values + np.log(near / width) + np.log1p(-near / width)).sum()
     return Response(values, rates, rates, float(total))
 

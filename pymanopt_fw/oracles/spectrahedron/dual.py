@@ -72,10 +72,8 @@ class Coordinates:
             self.root = interval.root
             logs = np.linalg.slogdet(lower)[1] - 2 * np.linalg.slogdet(self.root)[1]
             self.low = np.exp(logs / identity.shape[-1])[..., None]
-            self.high, self.shift = (
-                self.low + 1,
-                lower - compose(self.low + 0 * identity[..., 0].real, self.root),
-            )
+            self.high = self.low + 1
+            self.shift = lower - compose(self.low * self._ones, self.root)
 
     def in_units(self, scales: Array, shift: Array | float = 0.0) -> "Coordinates":
         """X less the shift, with each channel divided by its scale, and no other bounds."""
