@@ -62,13 +62,17 @@ class FrankWolfeResult(CountedResult):
         if self.gap_bound is not None:
             bound = f"{self.gap_bound:.2g} (if the cost is convex)"
         active = ", ".join(f"{name} ({each.number})" for name, each in self.active.items())
+        work = (
+            _counted(self.iterations, "iteration"),
+            _counted(self.gradient_evaluations, "gradient"),
+            _counted(self.hessian_evaluations, "Hessian product"),
+        )
         rows = {
             "status": self.status.value,
             "cost": f"{self.cost:.10g}",
             "gap bound": bound,
             "active": active or "none",
-            "work": f"{self.iterations} iterations, {self.gradient_evaluations} gradients, "
-            f"{self.hessian_evaluations} Hessian products, {self.time:.2f} seconds",
+            "work": f"{', '.join(work)}, {self.time:.2f} seconds",
         }
         if note := self.stopping_criterion.partition("seconds. ")[2]:
             rows["note"] = note
@@ -78,6 +82,10 @@ class FrankWolfeResult(CountedResult):
     def converged(self) -> bool:
         """Whether the tolerance was met. For a cost that is not convex, that means stationary."""
         return self.status is Status.CONVERGED
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True, eq=False)
