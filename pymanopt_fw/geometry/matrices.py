@@ -29,16 +29,6 @@ def gram(factors: Array) -> Array:
     return factors @ np.ascontiguousarray(adjoint(factors))
 
 
-def gram_sum(weights: Array, factors: Array) -> Array:
-    """Return Σ weightsᵢ factorsᵢ* factorsᵢ, as one large product."""
-    rows = (factors * np.sqrt(weights)[:, None, None]).reshape(-1, factors.shape[-1])
-    return adjoint(rows) @ rows
-
-
-def squared_norms(stack: Array) -> Array:
-    return np.einsum("mjk,mjk->m", stack, stack.conj()).real
-
-
 def congruence(factor: Array, a: Array) -> Array:
     """Return ``factor a factor*``, exactly Hermitian."""
     return hermitian(factor @ a @ adjoint(factor))

@@ -25,7 +25,6 @@ def manifold_of(size: int, is_complex: bool) -> Manifold:
 class MeanProblem(pymanopt.Problem):
     """A Pymanopt problem that evaluates each point once, and offers Newton steps."""
 
-    _has_euclidean_gradient = True
     #: Our optimizers run inside this, so that their own algebra wakes no BLAS threads.
     _during_run = staticmethod(own_cores)
 
