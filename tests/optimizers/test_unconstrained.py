@@ -116,8 +116,9 @@ def test_nan_stops_cleanly_at_the_last_good_point(kind, wall):
 def test_a_factor_that_starts_with_no_slope_moves_later(kind):
     problem = by_autograd(
         Product([Euclidean(2), Euclidean(1)]),
-        lambda x, v: (x[0] - 2) ** 2 + 5 * (x[1] - 1) ** 4 + x[1] ** 2 + (v[0] - x[0]) ** 2,
+        lambda x, v: (x[0] - 2) ** 2 + 5 * (x[1] - 1) ** 2 + (v[0] - x[0]) ** 2,
     )
     start = [np.zeros(2), np.zeros(1)]
     result = kind(verbosity=0, min_gradient_norm=1e-9).run(problem, initial_point=start)
     assert result.point[1] == pytest.approx([2])
+    assert result.iterations < 40
