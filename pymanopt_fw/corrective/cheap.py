@@ -51,6 +51,10 @@ class CheapSteps:
         return False
 
     @property
+    def are_failing(self) -> bool:
+        return self._projected.failing
+
+    @property
     def _is_clear(self) -> bool:
         return self._region.can_test and (self._region.is_smooth or not self._projected.touched)
 

@@ -56,7 +56,9 @@ class Corrector:
         return self._ceiling < math.inf
 
     def step(self) -> Step | None:
-        if isinstance(self._method, CheapSteps) and self._is_slow() and (step := self.change()):
+        method = self._method
+        is_poor = isinstance(method, CheapSteps) and (self._is_slow() or method.are_failing)
+        if is_poor and (step := self.change()):
             return step
         self._taken = self._method.take(self.proposal)
         return self._taken

@@ -18,6 +18,8 @@ _LONGEST = 1e3
 _FIRST = 0.01
 #: The short Barzilai-Borwein length is at least this share of the long one.
 _LEAST_COSINE = 0.2
+#: A projection that fails costs as much as several Newton steps, so few are allowed.
+_MOST_FAILURES = 2
 
 
 class MirrorSteps(ProjectedSteps):
@@ -57,6 +59,7 @@ class MirrorSteps(ProjectedSteps):
             return 0 * slope, lambda t: frame.point
         target = images[i] - length * slope
         end, self.touched = self._form.nearest(frame, _MIRRORS[i], target, position, length)
+        self.failing = self._form.failures >= _MOST_FAILURES
         change = end - frame.point
         return frame.coordinates(change), ending_at(end, lambda t: frame.point + t * change)
 

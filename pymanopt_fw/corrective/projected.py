@@ -21,10 +21,12 @@ class ProjectedSteps:
     Attributes:
         touched: Whether the set held back the last proposal.
         rescaled: Whether a metric has been found that suits the cost better than the manifold's.
+        failing: Whether the projections themselves are too hard to find.
     """
 
     touched = False
     rescaled = False
+    failing = False
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         """Take note of the run's next iterate."""
@@ -127,6 +129,7 @@ class ProductSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         directions, curves = zip(*(part.propose() for part in self._parts), strict=True)
         self.touched = any(part.touched for part in self._parts)
+        self.failing = any(part.failing for part in self._parts)
         return self._frame.join(directions), joint_curve(curves)
 
 

@@ -132,6 +132,8 @@ class Scale:
         directions = list(frame.split(self._certify.vertex(iterate).direction))
         slopes = frame.split(iterate.gradient)
         for i, (factor, slope) in enumerate(zip(frame.factors, slopes, strict=True)):
+            if not factor.norm(directions[i]):  # an inexact oracle may find no way down
+                directions[i] = self._part(i).inward(factor, slope)
             reach = factor.norm(directions[i])
             distance = min(_PROBE * self._unit(factor, i, False), reach)
             if (move := self._leading_move(frame, i)) is not None:

@@ -57,6 +57,9 @@ LOG_DET: Mirror = LogDetMirror()
 class SpectralSet:
     """A set in coordinates Y in which its bounds are numbers. By default, Y is the point."""
 
+    #: How often ``nearest`` has given up, and returned some other feasible point.
+    failures = 0
+
     def position(self, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
         """The point's Y, and the Euclidean gradient with respect to Y."""
         return frame.point, frame.to_euclidean(gradient)

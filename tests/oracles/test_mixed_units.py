@@ -17,6 +17,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Euclidean, Product
 from scipy.optimize import lsq_linear
+from sklearn.datasets import load_wine
 
 from pymanopt_fw import BoxOracle, ProductOracle, SpectrahedronOracle, Status
 
@@ -187,3 +188,15 @@ def test_a_free_factor_may_start_with_no_slope():
     result = solve(problem, ProductOracle([BoxOracle(0, 1), None]), [np.zeros(1), np.zeros(1)])
     assert result.status is Status.CONVERGED
     assert_allclose(result.point, [[1], [1]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("room", [0, 0.01])
+def test_many_portfolio_variances_of_raw_data(room, rng):
+    """The sample meets them all, so it is the answer. Projections on so thin a set are hard."""
+    sample, weights = np.cov(load_wine().data.T), rng.dirichlet(np.ones(13), 26)
+    rows = weights[:, :, None] * weights[:, None, :]
+    values, scales = values_of(rows, sample), np.sqrt(np.outer(*[sample.diagonal()] * 2))
+    oracle = SpectrahedronOracle(linear=(rows, (1 - room) * values, (1 + room) * values))
+    result = solve(likelihood(symmetric(np.linalg.inv(sample))), oracle)
+    assert result.converged
+    assert_allclose(result.point / scales, sample / scales, atol=1e-5)

@@ -30,6 +30,8 @@ from .reduction import Conflict
 from .rows import Rows
 
 _MOST_STEPS, _MOST_PRODUCTS = 100, 200
+#: Multipliers that leave this share of the constraints unmet may be worse than none.
+_POOR_GUESS = 1e-2
 #: Newton's equations are formed and solved outright if that takes few operations; or if conjugate
 #: gradients have failed, and it fits in memory.
 _FEW_OPERATIONS, _MOST_ENTRIES = 1e6, 6e6
@@ -133,6 +135,8 @@ class Dual:
     def states(self, multipliers: Array) -> Iterator[State]:
         """Ever better states, until the residual is rounding or no step helps."""
         state, damping = self._at(multipliers), 1e-4
+        if np.abs(state.residual / self._rows.scales(state.point)).max() > _POOR_GUESS:
+            state = min(state, self._at(0 * multipliers), key=lambda each: each.value)
         for _ in range(_MOST_STEPS):
             yield state
             scales = self._rows.scales(state.point)

@@ -39,6 +39,8 @@ from .dual import Coordinates, Dual, Response
 _SLACK_SOFTNESS = 1e4
 #: The vertex is the projection of ever longer steps, until it has this share of the bound.
 _ENOUGH, _LENGTHS = 0.99, 10.0 ** np.arange(6)
+#: A projection that misses its constraints by a larger share has failed.
+_FOUND = 1e-6
 #: Past this ratio of variances, an eigendecomposition would blur the small channels.
 _GRADED = 1e3
 #: A face is followed exactly if its rows have fewer entries than this in all.
@@ -54,6 +56,7 @@ class SliceRegion(Region, SpectralSet):
         super().__init__(manifold)
         self.form, self._cut, self._rows = self, cut, cut.rows
         self._multipliers = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
+        self._is_found = True  # the last projection
         self._enclosure = _enclosure(cut)
         self.is_open = self._enclosure.lower is None or self._enclosure.upper is None
 
@@ -74,7 +77,8 @@ class SliceRegion(Region, SpectralSet):
         else:
             mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
         # Near a stationary point, longer steps would only magnify rounding.
-        lengths = _LENGTHS if bound > 1e-6 * norm(gradient) else _LENGTHS[:1]
+        near = min(bound, self.ask_bound(frame, gradient, NEAR) or 0.0)
+        lengths = _LENGTHS if near > 1e-6 * norm(gradient) else _LENGTHS[:1]
         for length in unit * lengths if unit else []:
             target = image - length * slope
             end, multipliers = self._step(frame, mirror, target, position, length, multipliers)
@@ -82,7 +86,7 @@ class SliceRegion(Region, SpectralSet):
             best = answer if answer.gap > best.gap else best
             if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < bound:
                 bound, self._multipliers = other, multipliers
-            if best.gap >= _ENOUGH * bound:
+            if best.gap >= _ENOUGH * bound or not self._is_found:  # longer ones are harder
                 break
         return best._replace(gap_bound=max(bound, best.gap))
 
@@ -134,6 +138,7 @@ class SliceRegion(Region, SpectralSet):
     ) -> tuple[Array, bool]:
         guess = self._multipliers
         end, self._multipliers = self._step(frame, mirror, target, position, length, guess)
+        self.failures += not self._is_found
         return end, True
 
     def face(self, frame: Frame, gradient: Array) -> Face:
@@ -252,6 +257,7 @@ class SliceRegion(Region, SpectralSet):
             return Response(ends, ease * inside, 0 * ease, float(total))
 
         state = deque(Dual(rows, coordinates, target, matrix, slack).states(multipliers), 1)[0]
+        self._is_found = np.abs(state.residual / rows.scales(state.point)).max() < _FOUND
         return hermitian(state.point), state.multipliers
 
     def _repair(self, frame: PositiveFrame, point: Array) -> Array:
