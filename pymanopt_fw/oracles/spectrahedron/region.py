@@ -57,6 +57,7 @@ class SliceRegion(Region, SpectralSet):
         self.form, self._cut, self._rows = self, cut, cut.rows
         self._multipliers = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
         self._is_found = True  # the last projection
+        self._lengths = _LENGTHS
         self._enclosure = _enclosure(cut)
         self.is_open = self._enclosure.lower is None or self._enclosure.upper is None
 
@@ -78,15 +79,17 @@ class SliceRegion(Region, SpectralSet):
             mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
         # Near a stationary point, longer steps would only magnify rounding.
         near = min(bound, self.ask_bound(frame, gradient, NEAR) or 0.0)
-        lengths = _LENGTHS if near > 1e-6 * norm(gradient) else _LENGTHS[:1]
-        for length in unit * lengths if unit else []:
+        lengths = self._lengths if near > 1e-6 * norm(gradient) else _LENGTHS[:1]
+        for index, length in enumerate(unit * lengths if unit else []):
             target = image - length * slope
             end, multipliers = self._step(frame, mirror, target, position, length, multipliers)
             answer = Answer.of(frame, gradient, end, frame.difference(end), None)
             best = answer if answer.gap > best.gap else best
             if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < bound:
                 bound, self._multipliers = other, multipliers
-            if best.gap >= _ENOUGH * bound or not self._is_found:  # longer ones are harder
+            if not self._is_found:  # longer ones are harder still, and will be at the next point
+                self._lengths = _LENGTHS[: max(index, 1)]
+            if best.gap >= _ENOUGH * bound or not self._is_found:
                 break
         return best._replace(gap_bound=max(bound, best.gap))
 
