@@ -64,13 +64,15 @@ class Announcer(Report):
     def note(self, iterate: Iterate, status: Status, near: bool) -> str:
         """What a user should know of an outcome, besides its name."""
         if near:
-            return "A side is open or far away, so gap_bound covers points up to twice this one."
+            return "A limit is missing or very loose, so gap_bound covers points up to twice this."
         if status is not Status.STALLED:
             return _REMEDIES.get(status, "")
         gap, bound = self._certify.vertex(iterate)[2:]
         if gap < 0 or (bound is not None and gap < 1e-3 * bound):
-            return "The way to the oracle's vertex does not lead downhill."
-        return "Steps have become too short to help: rounding, or a wrong gradient."
+            return (
+                "The cost hardly falls towards the oracle's vertex. Check the oracle, or rescale."
+            )
+        return "No step helps. If gap_bound is not small, check the gradient, or rescale."
 
 
 def _read_only(point: Point) -> Point:

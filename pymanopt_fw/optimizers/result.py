@@ -48,7 +48,7 @@ class FrankWolfeResult(CountedResult):
         gradient_evaluations: Every gradient evaluated, for any purpose.
         hessian_evaluations: Every product with the problem's own Hessian. Differences of gradients
             that stand in for one count as gradients.
-        active: The constraints that hold with equality, by name, with their multipliers.
+        active: The constraints that are at their limits, by name, with their multipliers.
     """
 
     gap: float

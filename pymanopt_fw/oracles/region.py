@@ -65,7 +65,7 @@ class Escape(NamedTuple):
 
 
 class ActiveConstraint(NamedTuple):
-    """A constraint that holds with equality at the answer.
+    """A constraint that is at its limit at the answer, to within the run's accuracy.
 
     Attributes:
         number: How many eigenvalues, entries or equations are at their limit.

@@ -358,6 +358,7 @@ def test_a_thin_set_has_a_start(room):
         (lambda: SpectrahedronOracle(trace=(3, 2)), "trace has limits"),
         (lambda: SpectrahedronOracle(trace=(1, 2, 3)), "trace must be"),
         (lambda: SpectrahedronOracle(diagonal=[1, -1, 1]), "diagonal must be"),
+        (lambda: SpectrahedronOracle(diagonal=np.ones((2, 3))), r"diagonal has shape \(2, 3\)"),
         (lambda: SpectrahedronOracle(diagonal=[1, 1]), r"diagonal has shape \(2,\)"),
         (lambda: SpectrahedronOracle(entries=np.eye(3) > 0), "np.where"),
         (lambda: SpectrahedronOracle(entries=np.triu(INVALID)), "entries is not symmetric"),

@@ -100,7 +100,12 @@ def _read_trace(trace: Any) -> tuple[float, float]:
 
 def _read_diagonal(diagonal: Any) -> Array:
     array = read_array(diagonal, "diagonal")
-    if array.ndim > 1 or array.imag.any() or (array.real <= 0).any() or np.isinf(array).any():
+    if array.ndim > 1:
+        raise ValueError(
+            f"diagonal has shape {array.shape}, but must be a number or one vector, which all k "
+            "copies share. To give each its own, use a Product manifold and a ProductOracle."
+        )
+    if array.imag.any() or (array.real <= 0).any() or np.isinf(array).any():
         raise ValueError(
             "diagonal must be a positive number or a vector of them, as the diagonal of a positive "
             f"definite matrix is, but got {diagonal!r}. Use NaN for an entry that is free."

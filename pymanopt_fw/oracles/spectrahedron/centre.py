@@ -150,6 +150,6 @@ def conflict(interval: Interval, constraints: Sequence[Constraint], identity: Ar
     )
     return ValueError(
         f"The set is empty or has no interior: {listed}. No positive definite matrix meets "
-        f"{'them' if names[1:] else 'it'} with room to spare. Relax or drop a constraint, or state "
-        "an equality as one."
+        f"{'them' if names[1:] else 'it'} with room to spare. Relax or drop a constraint. If two "
+        "limits pin a value between them, give that value as one equality."
     )
