@@ -16,6 +16,7 @@ from ..inputs import (
     check_pairing,
     check_stack_shape,
     indexed,
+    listed,
     read_array,
     read_stack,
     read_weights,
@@ -23,7 +24,7 @@ from ..inputs import (
 from . import chunks
 from .chunks import Chunk
 from .request import Survey
-from .threads import ordered_map, own_cores
+from .threads import Job, ordered_map, own_cores
 
 #: A chunk of this many bytes stays in cache with its temporaries.
 _CHUNK_BYTES = 2**19
@@ -92,6 +93,7 @@ class Stack:
     @classmethod
     def read(cls, matrices: ArrayLike, sample_weight: ArrayLike | None) -> Self:
         """From a user's arguments."""
+        matrices = listed(matrices)
         check_pairing(matrices=matrices, sample_weight=sample_weight)
         source = read_stack(matrices)
         check_stack_shape(source.shape)
@@ -122,12 +124,13 @@ class Stack:
         source = self._source.rechunk({1: -1, 2: -1})
         edges = np.cumsum([0, *source.chunks[0]]).tolist()
         blocks = zip(delayed_blocks(source), edges, edges[1:], strict=False)
-        task = dask.delayed(functools.partial(_visit_block, visit, merge, self._rows))
+        job = Job()
+        task = dask.delayed(functools.partial(job.run, _visit_block, visit, merge, self._rows))
         sums = [task(block, self._share(a, b), a) for block, a, b in blocks if b > a]
         fold = dask.delayed(functools.partial(functools.reduce, merge))
         while len(sums) > 1:
             sums = [fold(sums[i : i + 8]) for i in range(0, len(sums), 8)]
-        with own_cores():  # Dask's threads are the parallelism
+        with own_cores(), job:  # Dask's threads are the parallelism
             return sums[0].compute()
 
     def _share(self, start: int, stop: int) -> Array:
@@ -184,8 +187,12 @@ def _visit_block(
     visit: Visit, merge: Merge, rows: int, block: Any, weights: Array, start: int
 ) -> Sums:
     block = read_array(block, "matrices")
-    pieces = itertools.pairwise(_edges(len(block), rows))
-    return functools.reduce(merge, (visit(block[a:b], weights[a:b], start + a) for a, b in pieces))
+
+    def piece(span: tuple[int, int]) -> Sums:
+        return visit(block[slice(*span)], weights[slice(*span)], start + span[0])
+
+    spans = list(itertools.pairwise(_edges(len(block), rows)))
+    return functools.reduce(merge, ordered_map(piece, spans, 1))
 
 
 def _survey(place: Place, matrices: Array, weights: Array, start: int) -> tuple[Chunk, Survey]:

@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +27,37 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+class _Abandoned(BaseException):
+    """Ends work that nobody waits for. Like Ctrl-C, it must pass any ``except Exception``."""
+
+
+class Job:
+    """Work on other threads, which stops at its next piece once the caller leaves this block.
+
+    Ctrl-C reaches only the main thread, and a thread cannot be stopped from outside. This is a
+    plain flag and not an ``Event``, since Dask may pickle it.
+    """
+
+    is_over = False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.is_over = True
+
+    def run(self, function: Callable[..., R], *arguments: Any) -> R:
+        token = _job.set(self)
+        try:
+            return function(*arguments)
+        finally:
+            _job.reset(token)
+
+
+#: The job that this thread is working for.
+_job: ContextVar[Job | None] = ContextVar("job", default=None)
+
+
 class _Lead:
     """Who leads now, and what it has started or changed."""
 
@@ -34,6 +66,7 @@ class _Lead:
         self.thread: int | None = None
         self.cores = 1
         self.pool: ThreadPoolExecutor | None = None
+        self.job = Job()
         self.held: list[tuple[Any, int]] = []
 
     def hold_blas(self) -> None:
@@ -43,7 +76,8 @@ class _Lead:
                 if library.num_threads == 1:  # not if another thread has control of it
                     self.held.append((library, count))
 
-    def hold_in_helper(self) -> None:
+    def start_helper(self) -> None:
+        _job.set(self.job)
         for library, _ in self.held:
             if library.num_threads > 1:  # OpenMP keeps a limit for each thread
                 library.set_num_threads(1)
@@ -110,14 +144,15 @@ def own_cores(hold_blas: bool = True) -> Iterator[None]:
         yield
         return
     try:
-        lead.thread, lead.cores = threading.get_ident(), _allowed_cores()
+        lead.thread, lead.cores, lead.job = threading.get_ident(), _allowed_cores(), Job()
         with ExitStack() as undo:
             if hold_blas and lead.cores > 1:
                 undo.enter_context(_control())
                 undo.callback(lead.release_blas)
                 lead.hold_blas()
             try:
-                yield
+                with lead.job:
+                    yield
             finally:
                 if lead.pool:
                     lead.pool.shutdown(cancel_futures=True)
@@ -136,11 +171,11 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T], most: int) -> It
     lead, cores = _lead, core_count()
     workers = min(most, len(items), cores)
     if workers == 1:
-        yield from map(function, items)
+        yield from map(function, _while_wanted(items))
         return
-    pool = lead.pool = lead.pool or ThreadPoolExecutor(cores - 1, initializer=lead.hold_in_helper)
+    pool = lead.pool = lead.pool or ThreadPoolExecutor(cores - 1, initializer=lead.start_helper)
     # The caller works too, on the first item of each round.
-    for first in range(0, len(items), workers):
+    for first in _while_wanted(range(0, len(items), workers)):
         others = [pool.submit(function, item) for item in items[first + 1 : first + workers]]
         lead.cores = 1  # the helpers are taken, so a map inside this one must do without
         try:
@@ -150,6 +185,13 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T], most: int) -> It
         yield own
         while others:
             yield others.pop(0).result()
+
+
+def _while_wanted(items: Sequence[T]) -> Iterator[T]:
+    for item in items:
+        if (job := _job.get()) and job.is_over:
+            raise _Abandoned
+        yield item
 
 
 def spread_eigh(matrices: Array) -> tuple[Array, Array]:
