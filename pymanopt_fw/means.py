@@ -9,21 +9,20 @@ from numpy.typing import ArrayLike
 from .geometry.matrices import EPS, Array, diagonal, outer
 from .inputs import (
     check_labels,
-    check_pairing,
     check_stack_shape,
     fit_bound,
     indexed,
     listed,
     read_batch_weights,
+    read_choice,
     read_count,
     read_number,
     read_point,
     read_side,
     read_stack,
-    read_weights,
 )
 from .optimizers.mean import solve_mean
-from .optimizers.result import Status
+from .optimizers.result import FrankWolfeResult, Status
 from .oracles.interval.bounds import bound_violation, check_order
 from .problems.karcher import KarcherCost
 from .problems.mean_cost import MeanCost
@@ -49,6 +48,7 @@ def karcher_mean(
     init: ArrayLike | None = None,
     full_output: bool = False,
     verbosity: int = 0,
+    empty: str = "raise",
 ) -> Any:
     """The Karcher (Riemannian, geometric) mean: the X that minimises Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖².
 
@@ -69,6 +69,9 @@ def karcher_mean(
         full_output: Return the ``FrankWolfeResult``, whose ``point`` is the mean. With leading
             axes, return an object array of them, which is much slower.
         verbosity: 2 prints a line for each iteration, 1 only the outcome, and 0 nothing.
+        empty: For a mean whose weights are all zero. ``"raise"`` raises ``ValueError`` before any
+            mean is begun. ``"nan"`` gives a matrix of NaN, and no warning; with ``full_output``,
+            in a result whose status is ``NON_FINITE``.
 
     Returns:
         The means, of shape (..., n, n), in double precision; or the results, with ``full_output``.
@@ -76,7 +79,7 @@ def karcher_mean(
     Warns:
         RuntimeWarning: If the tolerance was not met.
     """
-    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity
+    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
     return _mean(KarcherCost, matrices, *arguments)
 
 
@@ -91,13 +94,14 @@ def wasserstein_barycenter(
     init: ArrayLike | None = None,
     full_output: bool = False,
     verbosity: int = 0,
+    empty: str = "raise",
 ) -> Any:
     """The Bures-Wasserstein barycenter: minimises Σ wᵢ [tr X + tr Aᵢ - 2 tr (X^½ Aᵢ X^½)^½].
 
     It takes and returns what ``karcher_mean`` does. Its residual is ‖I - Σ wᵢ Aᵢ # X⁻¹‖, where #
     is the geometric mean.
     """
-    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity
+    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
     return _mean(WassersteinCost, matrices, *arguments)
 
 
@@ -112,26 +116,29 @@ def _mean(
     init: ArrayLike | None,
     full_output: bool,
     verbosity: int,
+    empty: str,
 ) -> Any:
     tol, maxiter = read_number(tol, "tol", least=0), read_count(maxiter, "maxiter")
+    empty = read_choice(empty, "empty", ("raise", "nan"))
     matrices = listed(matrices)
     check_labels(matrices=matrices, lower=lower, upper=upper, init=init)
     source = read_stack(matrices)
     check_stack_shape(source.shape, batched=True)
-    batch, count = source.shape[:-3], source.shape[-3]
+    batch = source.shape[:-3]
+    weights = read_batch_weights(sample_weight, matrices, source.shape[:-2], empty)
     points = _read_points(source, lower, upper, init)
     task = _Task(kind, *points, tol, maxiter, full_output, verbosity)
     failed = f"did not converge to tol={tol:g}"
 
     if not batch:
-        check_pairing(matrices=matrices, sample_weight=sample_weight)
+        if not weights.max():
+            return task.no_mean(source)
         with own_cores():
-            answer, miss = task.solve(Stack(source, read_weights(sample_weight, count)))
+            answer, miss = task.solve(Stack(source, weights))
         if miss:
             warnings.warn(f"The mean {failed}: {miss}", RuntimeWarning, stacklevel=3)
         return answer
 
-    weights = read_batch_weights(sample_weight, matrices, source.shape[:-2])
     if 0 in batch:
         dtype = complex if source.dtype.kind == "c" else float
         return (
@@ -201,7 +208,33 @@ class _Task(NamedTuple):
             return best.point, None
         return self._frank_wolfe(stack, best.point, self.maxiter - int(best.steps))
 
+    def no_mean(self, source: Any) -> Any:
+        """The answer for a mean of no weight."""
+        point = np.full(source.shape[-2:], np.nan, complex if source.dtype.kind == "c" else float)
+        if not self.full_output:
+            return point
+        return FrankWolfeResult(
+            point=point,
+            cost=np.nan,
+            iterations=0,
+            stopping_criterion="Terminated - every weight is zero, so there is no mean.",
+            time=0.0,
+            cost_evaluations=0,
+            gradient_evaluations=0,
+            gap=np.nan,
+            gap_bound=None,
+            status=Status.NON_FINITE,
+        )
+
     def solve_block(self, block: Block) -> tuple[Array, Misses]:
+        if (used := block.weights.any(axis=1)).all():
+            return self._solve_weighted(block)
+        answers, misses = np.array([self.no_mean(block.matrices) for _ in block.indices]), Misses()
+        if used.any():
+            answers[used], misses = self._solve_weighted(Block(*(part[used] for part in block)))
+        return answers, misses
+
+    def _solve_weighted(self, block: Block) -> tuple[Array, Misses]:
         count = len(block.indices)
         if count == 1 or self.full_output or self.verbosity:
             answers = np.empty(count, object)

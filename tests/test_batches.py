@@ -184,3 +184,45 @@ def test_working_memory_does_not_grow_with_the_batch(rng, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1] - size)
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]
+
+
+@both
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("options", [{}, {"lower": 3}, {"full_output": True}], ids=str)
+@pytest.mark.parametrize("wrap", [np.asarray, lambda a: dask.array.from_array(a, 2)])
+def test_a_mean_of_no_weight_can_be_nan(mean, complex_, options, wrap, rng):
+    matrices, weights = field(rng, 5, 4, complex_=complex_), rng.random((5, 4))
+    matrices[[0, 1, 3]] = weights[[0, 1, 3]] = 0
+    answers = mean(wrap(matrices), sample_weight=weights, empty="nan", **options)
+    alone = mean(wrap(matrices[0]), sample_weight=weights[0], empty="nan", **options)
+    shared = mean(wrap(matrices), sample_weight=weights[0], empty="nan", **options)
+    for nothing in *answers[[0, 1, 3]], alone, *shared:
+        if "full_output" in options:
+            assert not nothing.converged and "NaN" in str(nothing)
+            nothing = nothing.point
+        assert nothing.shape == (3, 3) and nothing.dtype == matrices.dtype
+        assert np.isnan(nothing).all()
+    for row in 2, 4:
+        expected = mean(matrices[row], sample_weight=weights[row], lower=options.get("lower"))
+        assert distance(getattr(answers[row], "point", answers[row]), expected) < 1e-6
+
+
+@both
+def test_bad_weights_are_refused_before_any_work(mean, rng, small_blocks, monkeypatch):
+    matrices, weights = field(rng, 60, 4), np.ones((60, 4))
+    monkeypatch.setattr(means, "solve_batch", None)
+    for value, message in (0, r'\[59\] is all zero.*empty="nan"'), (-1, r"\[59, 0\] is negative"):
+        weights[59] = value
+        with pytest.raises(ValueError, match=f"sample_weight{message}"):
+            mean(matrices, sample_weight=weights)
+    with pytest.raises(ValueError, match='empty="nan"'):
+        mean(matrices[0], sample_weight=np.zeros(4))
+    with pytest.raises(ValueError, match="empty must be 'raise' or 'nan'"):
+        mean(matrices, empty="skip")
+
+
+def test_errors_keep_their_index_among_means_of_no_weight(rng):
+    matrices, weights = field(rng, 4, 2), np.array([[0, 0], [1, 1], [0, 0], [1, 1]])
+    matrices[3, 1] = np.nan
+    with pytest.raises(ValueError, match=r"matrices\[3, 1\] holds NaN"):
+        karcher_mean(matrices, sample_weight=weights, empty="nan")

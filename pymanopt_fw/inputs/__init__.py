@@ -2,14 +2,13 @@
 
 from .arrays import in_double, listed, read_array, read_real
 from .bounds import fit_bound, read_bound, read_side
-from .labels import check_labels, check_pairing
-from .points import read_point
+from .labels import check_labels, check_pairing, check_weighted_rows
+from .points import in_field, read_ambient, read_point, read_tangent, symmetric_part
 from .positive import MAX_CONDITION, MAX_SCALE, Factored, asymmetry_limit, read_positive
 from .settings import read_choice, read_count, read_number
 from .stacks import (
     MAX_SIZE,
     check_stack_shape,
-    check_weights,
     indexed,
     read_batch_weights,
     read_stack,
@@ -25,11 +24,13 @@ __all__ = [
     "check_labels",
     "check_pairing",
     "check_stack_shape",
-    "check_weights",
+    "check_weighted_rows",
     "fit_bound",
     "in_double",
+    "in_field",
     "indexed",
     "listed",
+    "read_ambient",
     "read_array",
     "read_batch_weights",
     "read_bound",
@@ -41,5 +42,7 @@ __all__ = [
     "read_real",
     "read_side",
     "read_stack",
+    "read_tangent",
     "read_weights",
+    "symmetric_part",
 ]

@@ -22,9 +22,12 @@ def listed(value: Any) -> Any:
     return list(value) if isinstance(value, Iterator | ValuesView) else value
 
 
-def read_array(value: Any, name: str) -> Array:
-    """View a value as an array of numbers, in its own precision, copying nothing needlessly."""
-    plain = _plain(value, name)
+def read_array(value: Any, name: str, missing: float | None = None) -> Array:
+    """View a value as an array of numbers, in its own precision, copying nothing needlessly.
+
+    ``missing`` is the number that ``None`` stands for, at any depth.
+    """
+    plain = _plain(value, name, missing)
     try:
         array = np.asarray(plain)
     except ValueError as error:
@@ -58,8 +61,10 @@ def precision(array: Array) -> float:
     return float(np.finfo(array.dtype).eps) if array.dtype.kind in "fc" else 0.0
 
 
-def _plain(value: Any, name: str) -> Any:
+def _plain(value: Any, name: str, missing: float | None) -> Any:
     """Arrays, numbers and lists of them. NumPy alone would drop masks and labels unseen."""
+    if value is None:
+        return missing
     if type(value) is np.ndarray and value.dtype.kind != "O":
         return value
     if isinstance(value, np.generic | int | float | str | bytes | memoryview):
@@ -71,7 +76,7 @@ def _plain(value: Any, name: str) -> Any:
             return value
         items = {f"{name}[{index}]": item for index, item in enumerate(value)}
         check_labels(**items)
-        return [_plain(item, label) for label, item in items.items()]
+        return [_plain(item, label, missing) for label, item in items.items()]
     for method in _CONVERSIONS:
         if hasattr(type(value), method):
             return getattr(value, method)()
@@ -79,4 +84,6 @@ def _plain(value: Any, name: str) -> Any:
     array = np.asanyarray(value)
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries. Fill them, or drop the items that hold them.")
-    return _plain(array.tolist(), name) if array.dtype.kind == "O" and array.ndim else array
+    if array.dtype.kind == "O" and array.ndim:
+        return _plain(array.tolist(), name, missing)
+    return array

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.manifolds import point_shape
-from ..geometry.matrices import Array, diagonal
+from ..geometry.matrices import Array
 from .arrays import read_array
 from .points import in_field, wrong_shape
 from .positive import MAX_SCALE, read_matrices
@@ -37,17 +37,26 @@ def read_side(value: Any, name: str) -> Array | None:
     if value is None:
         return None
     array = read_array(value, name)
-    return None if is_open(array, name) else read_bound(array, name)
+    return None if _is_open(array, name) else read_bound(array, name)
 
 
-def is_open(array: Array, name: str) -> bool:
+def _is_open(array: Array, name: str) -> bool:
     square = array.ndim >= 2 and array.shape[-1] == array.shape[-2] and array.size > 0
     if array.ndim and not square:
         return False
     if name == "lower":
         return not array.any()
-    # Only the diagonal tells: np.inf * np.eye(n) has NaN off it.
-    return name == "upper" and bool(((diagonal(array) if square else array) == np.inf).all())
+    sizes = np.diagonal(array, axis1=-2, axis2=-1) if square else array
+    if not (sizes == np.inf).all():
+        return False
+    # np.inf * np.eye(n) has NaN off the diagonal.
+    if not ((array == 0) | (array == np.inf) | np.isnan(array)).all():
+        raise ValueError(
+            f"{name} has infinity on its diagonal, so it limits nothing, but has numbers off it. "
+            "It bounds the matrix as a whole, not its entries. Pass None for no limit, or limit "
+            "entries with SpectrahedronOracle(linear=...)."
+        )
+    return True
 
 
 def fit_bound(bound: Array, manifold: Manifold, name: str) -> Array:

@@ -1,16 +1,18 @@
 """Points of a manifold. One that rounding has moved off it is put back; others are refused."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Point
+from ..geometry.frame import Point, Vector
 from ..geometry.manifolds import COMPLEX, POSITIVE, ROTATIONS, is_a, is_finite, point_shape
-from ..geometry.matrices import EPS, Array, adjoint, svd
+from ..geometry.matrices import EPS, Array, adjoint, diagonal, hermitian, outer, svd
 from .arrays import in_double, listed, precision, read_array
-from .positive import read_matrices
+from .positive import asymmetry_limit, read_matrices
 
 #: How far an entry may be from its true value: it was typed to three decimals, perhaps cut short.
 _TYPED = 1e-3
@@ -21,26 +23,77 @@ _BASES = (manifolds.Stiefel, manifolds.Grassmann, manifolds.ComplexGrassmann)
 _COMPLEX = (*COMPLEX, manifolds.ComplexGrassmann, manifolds.ComplexCircle)
 
 
-def read_point(value: Any, manifold: Manifold, name: str) -> Point:
-    """Read a point as new arrays in double precision, and check that it is on the manifold."""
+def read_point(value: Any, manifold: Manifold, name: str, definite: bool = True) -> Point:
+    """Read a point as new arrays in double precision, and check that it is on the manifold.
+
+    Unless ``definite``, it is left to the caller to test that a matrix is positive definite.
+    """
+    return _by_factor(partial(_point, definite=definite), value, manifold, name)
+
+
+def read_ambient(value: Any, manifold: Manifold, name: str) -> Point:
+    """Read an array that is to be projected, and so need not be on the manifold."""
+
+    def read(array: Array, factor: Manifold, name: str) -> Array:
+        array = _fitted(array, factor, name)
+        # The skew part is orthogonal to every symmetric matrix, so the nearest one is the same.
+        return hermitian(array) if is_a(factor, *POSITIVE) else array
+
+    return _by_factor(read, value, manifold, name)
+
+
+def read_tangent(value: Any, manifold: Manifold, point: Point, name: str) -> Vector:
+    """Read a gradient. Its normal part has no product with any direction, and is taken off."""
+
+    def read(array: Array, factor: Manifold, name: str) -> Array:
+        if is_a(factor, ROTATIONS):  # whose tangent vectors do not lie in the space of its points
+            remedy = "For a Euclidean gradient G, pass manifold.projection(point, G)"
+            return symmetric_part(_fitted(array, factor, name), factor, name, remedy)
+        return _fitted(array, factor, name)
+
+    return _tangent(_by_factor(read, value, manifold, name), manifold, point)
+
+
+def _tangent(vector: Vector, manifold: Manifold, point: Point) -> Vector:
     if isinstance(manifold, manifolds.Product):
-        count, value = len(manifold.manifolds), listed(value)
-        if not isinstance(value, list | tuple) or len(value) != count:
-            raise ValueError(f"{name} must be a list of {count} points, one for each factor.")
-        return [read_point(value[i], manifold.manifolds[i], f"{name}[{i}]") for i in range(count)]
-    if manifold.point_layout != 1:
-        return value
-    array = read_array(value, name)
-    if not is_finite(array):
-        raise ValueError(f"{name} holds NaN or infinity. Give a finite point.")
+        return list(map(_tangent, vector, manifold.manifolds, point))
+    curved = is_a(manifold, manifolds.Sphere, manifolds.Grassmann)
+    return manifold.projection(point, vector) if curved else vector
+
+
+def _by_factor(
+    read: Callable[[Array, Manifold, str], Array], value: Any, manifold: Manifold, name: str
+) -> Any:
+    if isinstance(manifold, manifolds.Product):
+        factors, value = manifold.manifolds, listed(value)
+        if not isinstance(value, list | tuple) or len(value) != len(factors):
+            raise ValueError(
+                f"{name} must be a list of {len(factors)} points, one for each factor."
+            )
+        return [_by_factor(read, value[i], each, f"{name}[{i}]") for i, each in enumerate(factors)]
+    return read(read_array(value, name), manifold, name) if manifold.point_layout == 1 else value
+
+
+def _fitted(array: Array, manifold: Manifold, name: str) -> Array:
+    """A new array, of the shape and the type of the manifold's points if we know them."""
     if (shape := _shape(manifold)) is None:
         return in_double(array).copy()
     if array.shape != shape:
         raise wrong_shape(name, array, shape, manifold)
-    if isinstance(manifold, POSITIVE):
-        return in_field(read_matrices(array, name), manifold, name)
+    return in_field(array, manifold, name)
 
-    point, error = in_field(array, manifold, name), max(_TYPED, 4 * precision(array))
+
+def _point(array: Array, manifold: Manifold, name: str, definite: bool) -> Array:
+    if not is_finite(array):
+        raise ValueError(f"{name} holds NaN or infinity. Give a finite point.")
+    point, error = _fitted(array, manifold, name), max(_TYPED, 4 * precision(array))
+    if _shape(manifold) is None:
+        return point
+    if isinstance(manifold, POSITIVE) and definite:
+        return in_field(read_matrices(array, name), manifold, name)
+    if isinstance(manifold, (*POSITIVE, manifolds.Symmetric, manifolds.SkewSymmetric)):
+        return in_field(symmetric_part(array, manifold, name), manifold, name)
+
     off = f"{name} is off the manifold"
     if isinstance(manifold, ROTATIONS):
         return _rotations(point, error, f"{off}, not a rotation")
@@ -58,6 +111,24 @@ def read_point(value: Any, manifold: Manifold, name: str) -> Point:
     if isinstance(manifold, manifolds.PoincareBall) and (norm := _norms(point, -1).max()) >= 1:
         raise ValueError(f"{off}: its norm is {norm:g}. Scale it to a norm below 1.")
     return point
+
+
+def symmetric_part(array: Array, manifold: Manifold, name: str, remedy: str = "") -> Array:
+    """Refuse more than rounding in the part that the manifold's matrices lack, and take it off."""
+    skew = isinstance(manifold, (manifolds.SkewSymmetric, ROTATIONS))
+    matrices = in_double(array)
+    mirrored = -adjoint(matrices) if skew else adjoint(matrices)
+    if np.array_equal(matrices, mirrored):
+        return matrices
+    if isinstance(manifold, POSITIVE):
+        scale = outer(np.sqrt(np.abs(diagonal(matrices))))
+    else:
+        scale = np.abs(matrices).max(axis=(-2, -1), keepdims=True)
+    if (np.abs(matrices - mirrored) > asymmetry_limit(array) * scale).any():
+        kind = "skew-symmetric" if skew else "symmetric (Hermitian, if complex)"
+        remedy = remedy or f"Pass (A {'-' if skew else '+'} A.conj().swapaxes(-1, -2)) / 2"
+        raise ValueError(f"{name} is not {kind}. {remedy}.")
+    return (matrices + mirrored) / 2
 
 
 def in_field(array: Array, manifold: Manifold, name: str) -> Array:

@@ -1,6 +1,5 @@
 """Stacks of matrices and their weights. The matrices themselves are checked as they are used."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,8 +60,11 @@ def check_stack_shape(shape: tuple[int, ...], batched: bool = False) -> None:
         )
 
 
-def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
-    """Read ``count`` weights. The default of all ones takes no memory."""
+def read_weights(sample_weight: ArrayLike | None, count: int, empty: str | None = None) -> Array:
+    """Read ``count`` weights. The default of all ones takes no memory.
+
+    ``empty`` is the means' option, or ``None`` for a caller that has no such option.
+    """
     if sample_weight is None:
         return np.broadcast_to(1.0, count)
     weights = read_real(sample_weight, "sample_weight")
@@ -70,41 +72,47 @@ def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
         raise ValueError(
             f"sample_weight has shape {weights.shape}. Give one weight an item: shape ({count},)."
         )
-    check_weights(weights[None], lambda row: ())
+    _check_weights(weights, empty)
     return weights
 
 
-def read_batch_weights(sample_weight: Any, matrices: Any, shape: tuple[int, ...]) -> Array:
-    """Weights of shape (m,) or (..., m). The latter are not copied, and are left to be checked."""
+def read_batch_weights(
+    sample_weight: Any, matrices: Any, shape: tuple[int, ...], empty: str
+) -> Array:
+    """Weights of shape (m,) or (..., m). The latter are not copied."""
     sample_weight = listed(sample_weight)
     weights = None if sample_weight is None else read_array(sample_weight, "sample_weight")
-    if weights is None or weights.shape == shape[-1:]:
-        check_pairing(len(shape) - 1, matrices=matrices, sample_weight=sample_weight)
-        return read_weights(weights, shape[-1])
+    if weights is None:
+        return read_weights(None, shape[-1])
+    check_pairing(max(len(shape) - weights.ndim, 0), matrices=matrices, sample_weight=sample_weight)
+    if weights.shape == shape[-1:]:
+        return read_weights(weights, shape[-1], empty)
     if weights.shape != shape:
+        each = f" for all of the means, or {shape} for each its own" if len(shape) > 1 else ""
         raise ValueError(
             f"sample_weight has shape {weights.shape}. Give one weight an item: shape "
-            f"{shape[-1:]} for all of the means, or {shape} for each its own."
+            f"{shape[-1:]}{each}."
         )
     if weights.dtype.kind == "c":
         raise ValueError("sample_weight must be real. Drop its complex items.")
-    check_pairing(matrices=matrices, sample_weight=sample_weight)
+    _check_weights(weights, empty)
     return weights
 
 
-def check_weights(weights: Array, place: Callable[[int], tuple[int, ...]]) -> None:
-    """Check rows of weights. ``place`` gives a row's index in the user's array."""
-    if not (good := (weights >= 0) & (weights < np.inf)).all():
-        row, item = np.argwhere(~good)[0]
-        cause = "negative" if weights[row, item] < 0 else "not finite"
+def _check_weights(weights: Array, empty: str | None) -> None:
+    """By reductions, which make no array as large as the weights."""
+    if not (weights.min(initial=0) >= 0 and weights.max(initial=0) < np.inf):
+        index = tuple(np.argwhere(~((weights >= 0) & (weights < np.inf)))[0])
+        cause = "negative" if weights[index] < 0 else "not finite"
         raise ValueError(
-            f"{indexed('sample_weight', (*place(row), item))} is {cause}: {weights[row, item]:g}. "
+            f"{indexed('sample_weight', index)} is {cause}: {weights[index]:g}. "
             "Give finite weights of 0 or more."
         )
-    if not (used := weights.any(axis=1)).all():
-        name = indexed("sample_weight", place(int(used.argmin())))
-        raise ValueError(f"{name} is all zero. Give some item a positive weight.")
+    if empty != "nan" and not (used := weights.any(axis=-1)).all():
+        name = indexed("sample_weight", np.unravel_index(used.argmin(), used.shape))
+        option = 'Pass empty="nan" to get NaN for a mean of no weight, or give' if empty else "Give"
+        raise ValueError(f"{name} is all zero. {option} some item a positive weight.")
 
 
-def indexed(name: str, index: tuple[int, ...]) -> str:
+def indexed(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds import SpecialOrthogonalGroup
 
 from ..geometry.matrices import Array, inner
-from ..inputs import check_pairing, read_real, read_weights
+from ..inputs import check_pairing, check_weighted_rows, listed, read_real, read_weights
 
 
 def procrustes_problem(
@@ -21,7 +21,9 @@ def procrustes_problem(
         target: Their partners, of the same shape.
         sample_weight: Weights wᵢ ≥ 0 of shape (m,), used as given. All ones by default.
     """
-    check_pairing(source=source, target=target, sample_weight=sample_weight)
+    source, target = listed(source), listed(target)
+    check_pairing(0, False, source=source, target=target)
+    check_weighted_rows(sample_weight, source=source, target=target)
     before, after = read_real(source, "source"), read_real(target, "target")
     if before.ndim != 2 or before.shape != after.shape or not before.size:
         raise ValueError(

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry.matrices import Array
-from ..inputs import check_weights, read_stack
+from ..inputs import read_stack
 from .stack import Stack, bytes_in_double, delayed_blocks
-from .threads import ordered_map, own_cores
+from .threads import Job, ordered_map, own_cores
 
 #: A block of this many bytes makes up for the calls of NumPy, and its temporaries stay in cache.
 _BLOCK_BYTES = 2**20
@@ -58,7 +58,7 @@ Solver = Callable[[Block], tuple[Array, Misses]]
 
 
 def solve_batch(solve: Solver, source: Any, weights: Array, threaded: bool) -> tuple[Array, Misses]:
-    """Gather the answers for a non-empty batch. ``weights`` are unchecked, of shape (..., m)."""
+    """Gather the answers for a non-empty batch. ``weights`` are checked, of shape (..., m)."""
     if isinstance(source, np.ndarray) or bytes_in_double(source, axes=3) > _TASK_BYTES:
         return _over_blocks(solve, threaded, source, weights, (0,) * (source.ndim - 3))
     import dask
@@ -67,13 +67,14 @@ def solve_batch(solve: Solver, source: Any, weights: Array, threaded: bool) -> t
     if source.numblocks[axes:] != (1, 1, 1):
         source = source.rechunk(("auto",) * axes + (-1, -1, -1))
     edges = [itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in source.chunks[:axes]]
-    task, regions, tasks = dask.delayed(functools.partial(_over_blocks, solve, False)), [], []
+    job, regions, tasks = Job(), [], []
+    task = dask.delayed(functools.partial(job.run, _over_blocks, solve, False))
     for spans, block in zip(itertools.product(*edges), delayed_blocks(source), strict=True):
         if all(stop > start for start, stop in spans):
             regions.append(region := tuple(slice(*span) for span in spans))
             own = weights if weights.ndim == 1 else weights[region]
             tasks.append(task(block, own, tuple(start for start, _ in spans)))
-    with own_cores():  # Dask's threads are the parallelism
+    with own_cores(), job:  # Dask's threads are the parallelism
         return _gather(source.shape[:axes], zip(regions, dask.compute(*tasks), strict=True))
 
 
@@ -92,7 +93,6 @@ def _over_blocks(
         indices = np.stack(where, axis=1)
         matrices = source[where] if rows > 1 else source[tuple(indices[0].tolist())][None]
         block = Block(matrices, weights[where].astype(float), indices + origin)
-        check_weights(block.weights, block.place)
         return where, solve(block)
 
     with own_cores():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from pymanopt_fw import karcher_mean
+from pymanopt_fw import karcher_mean, means
 from pymanopt_fw.stacks import batch, stack, threads
 
 BLAS = [
@@ -120,3 +120,38 @@ def test_joblib_workers_share_the_cores_between_them():
 
     counts = joblib.Parallel(n_jobs=2)(joblib.delayed(cores)() for _ in range(2))
     assert sum(counts) <= max(2, joblib.cpu_count())
+
+
+@pytest.mark.parametrize("work", ["batch", "Dask batch", "Dask stack"])
+def test_an_interrupt_stops_the_other_threads(work, rng, monkeypatch):
+    trials = rng.standard_normal((40, 9, 3, 5))
+    source = trials @ trials.mT
+    monkeypatch.setattr(batch, "_BLOCK_BYTES", source.nbytes // 2)
+    monkeypatch.setattr(stack, "_READ_ONCE_BYTES", 0)
+    monkeypatch.setattr(stack, "_CHUNK_BYTES", 1)
+    if work != "batch":
+        source = source if work == "Dask batch" else source.reshape(-1, 3, 3)
+        source = dask.array.from_array(source, (len(source) // 2, *source.shape[1:]))
+    module, name = (stack, "_survey") if work == "Dask stack" else (means, "solve_mean")
+    original, leave = getattr(module, name), threads.Job.__exit__
+    both_at_work, left, begun, first = threading.Barrier(2), threading.Event(), [], {}
+
+    def piece(*arguments, **options):
+        begun.append(thread := threading.current_thread())
+        if thread not in first:
+            first[thread] = place = both_at_work.wait(60)
+            if thread is threading.main_thread() or (work != "batch" and place == 0):
+                raise KeyboardInterrupt
+            assert left.wait(60)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(module, name, piece)
+    monkeypatch.setattr(threads.Job, "__exit__", lambda job, *_: leave(job) or left.set())
+    with (
+        ThreadPoolExecutor(2) as pool,
+        dask.config.set(pool=pool),
+        threadpool_limits(2),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        karcher_mean(source, lower=50)
+    assert len(begun) == 2  # each thread had 20 or more to do
