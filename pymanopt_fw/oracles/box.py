@@ -1,17 +1,20 @@
 """Limits on each entry."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean, Positive
 from pymanopt.manifolds.manifold import Manifold
+from scipy.optimize import Bounds
 
 from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array
-from ..inputs import check_pairing, read_array
+from ..inputs import check_pairing, listed, read_array
 from .barrier import Barrier
 from .door import ProjectingOracle, shown
 from .entries import EntryBarrier
@@ -36,19 +39,48 @@ _TOUCHING = 1e-7
 _EXTREME = 1e6
 
 
+def _with_scipy_forms(init: Callable[..., None]) -> Callable[..., None]:
+    """Unpack a lone argument. ``init`` cannot: it sees no difference from ``(lower, None)``."""
+
+    @functools.wraps(init)
+    def unpacking(self: Any, *limits: Any, **named: Any) -> None:
+        init(self, *(_unpack(*limits) if len(limits) == 1 and not named else limits), **named)
+
+    return unpacking
+
+
+def _unpack(value: Any) -> tuple[Any, Any]:
+    if isinstance(value := listed(value), Bounds):
+        return value.lb, value.ub
+    if isinstance(value, list | tuple) and value:
+        if all(isinstance(item, tuple) and len(item) == 2 for item in value):
+            return [low for low, _ in value], [high for _, high in value]
+        if isinstance(value, tuple) and len(value) == 2:
+            raise ValueError(
+                "lower is a lone tuple of two, which could be two lower limits or (low, high). "
+                "Write BoxOracle(low, high), or BoxOracle(lower=...)."
+            )
+    return value, None
+
+
 class BoxOracle(ProjectingOracle):
     """The arrays with ``lower <= x <= upper`` in every entry.
 
     Serves ``Euclidean`` and ``Positive``, with a rigorous gap bound. ``project`` clips the entries.
 
+    SciPy's forms may be given as the only argument, without a keyword: a ``Bounds``, or a list of
+    ``(low, high)`` tuples. Any other lone list or array is ``lower``.
+
     Args:
         lower: A number, or an array that broadcasts to the point's shape. ``None`` or minus
-            infinity is no limit; so is 0 on ``Positive``.
+            infinity is no limit, for one entry or for all; so is 0 on ``Positive``.
         upper: Likewise. Where it equals ``lower``, the entry is fixed.
     """
 
-    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
-        check_pairing(lower=lower, upper=upper)
+    @_with_scipy_forms
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        lower, upper = listed(lower), listed(upper)
+        check_pairing(None, lower=lower, upper=upper)
         self._lower, self._upper = _read(lower, "lower", -np.inf), _read(upper, "upper", np.inf)
         try:
             crossed = np.argwhere(np.atleast_1d(self._lower > self._upper))
@@ -85,11 +117,15 @@ class BoxOracle(ProjectingOracle):
 
 
 def _read(value: ArrayLike | None, name: str, open_side: float) -> Array:
-    array = read_array(open_side if value is None else value, name)
+    if isinstance(value, Bounds):
+        raise ValueError(
+            f"{name} is a Bounds, which holds both limits. Pass it alone: BoxOracle(bounds)."
+        )
+    array = read_array(value, name, missing=open_side)
     if array.dtype.kind == "c" or np.isnan(array).any() or (array == -open_side).any():
         raise ValueError(
             f"{name} holds NaN, {-open_side} or a complex number. Give real limits, with "
-            f"{open_side} for an entry that has none."
+            f"None or {open_side} for an entry that has none."
         )
     return array.astype(float)
 
@@ -98,9 +134,10 @@ def _fit(limit: Array, name: str, shape: tuple[int, ...]) -> Array:
     try:
         return np.broadcast_to(limit, shape)
     except ValueError:
+        pairs = " Pass (low, high) pairs alone, as a list of tuples." * (limit.shape[1:] == (2,))
         raise ValueError(
             f"{name} has shape {limit.shape}, but the manifold's points have shape {shape}. "
-            "Give a number, or an array that broadcasts to that."
+            f"Give a number, or an array that broadcasts to that.{pairs}"
         ) from None
 
 

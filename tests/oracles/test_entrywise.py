@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Euclidean, Grassmann, PoincareBall, Positive, Sphere, Stiefel
-from scipy.optimize import lsq_linear
+from scipy.optimize import Bounds, lsq_linear
 
 from pymanopt_fw import BallOracle, BoxOracle, NonNegativeOracle, Status, Vertex, check_oracle
 
@@ -180,3 +180,53 @@ def test_without_a_logarithm_an_oracle_is_told_to_give_a_direction():
 def test_bad_arguments(manifold, make, message):
     with pytest.raises(ValueError, match=message):
         solve(by_autograd(manifold, lambda x: anp.sum(x)), make())
+
+
+PAIRS = [(0, None), (None, 1), (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("oracle", "low", "high"),
+    [
+        (BoxOracle([0, None, 0], [None, 1, 1]), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(*np.array(PAIRS).T), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(PAIRS), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(tuple(PAIRS)), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(iter(PAIRS)), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(Bounds([0, -np.inf, 0], [np.inf, 1, 1])), [0, -9, 0], [9, 1, 1]),
+        (BoxOracle(Bounds(0, 1)), 0, 1),
+        (BoxOracle(lower=0), 0, 9),
+        (BoxOracle([0, 1, 2]), [0, 1, 2], 9),
+        (BoxOracle(upper=1), -9, 1),
+        (BoxOracle(), -9, 9),
+    ],
+)
+def test_scipys_ways_to_give_limits(oracle, low, high):
+    manifold = Euclidean(3)
+    for target, expected in (-9, low), (9, high):
+        problem = by_autograd(manifold, lambda x, target=target: anp.sum((x - target) ** 2))
+        assert_allclose(solve(problem, oracle).point, expected, atol=1e-6)
+
+
+def test_a_lower_limit_with_two_columns_is_not_taken_for_pairs():
+    rows = [(0, 1), (2, 3)]
+    for oracle in (
+        BoxOracle(rows, None),
+        BoxOracle(rows, upper=None),
+        BoxOracle(lower=rows),
+        BoxOracle(np.array(rows)),
+    ):
+        assert np.array_equal(oracle.project(Euclidean(2, 2), np.full((2, 2), -9)), rows)
+        with pytest.raises(ValueError, match="list of tuples"):
+            oracle.initial_point(Euclidean(2))
+
+
+@pytest.mark.parametrize("limits", [(Bounds(0, 1), 2), (Bounds(0, 1), None), (0, Bounds(0, 1))])
+def test_bounds_must_come_alone(limits):
+    with pytest.raises(ValueError, match="Pass it alone"):
+        BoxOracle(*limits)
+
+
+def test_a_lone_pair_is_ambiguous():
+    with pytest.raises(ValueError, match=r"BoxOracle\(low, high\)"):
+        BoxOracle((0, 1))
