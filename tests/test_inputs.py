@@ -17,7 +17,13 @@ from scipy.spatial.transform import Rotation
 
 from pymanopt_fw import (
     BallOracle,
+    BoxOracle,
+    ConditionOracle,
     IntervalOracle,
+    NonNegativeOracle,
+    ProductOracle,
+    RotationOracle,
+    SpectrahedronOracle,
     karcher_mean,
     karcher_problem,
     procrustes_problem,
@@ -347,3 +353,154 @@ def test_open_sides():
             read_side(value, name)
     assert np.array_equal(karcher_mean(CLEAN, lower=0, upper=np.inf), karcher_mean(CLEAN))
     assert np.isnan(read_array([1, np.nan], "entries")[1])
+
+
+def along(values, *dims, **coords):
+    return xr.DataArray(np.asarray(values), coords, dims)
+
+
+SUBJECTS = along([CLEAN, 2 * CLEAN], "subject", "region", "i", "j", subject=["p", "q"])
+
+
+@pytest.mark.parametrize("mean", MEANS)
+def test_weights_along_another_dimension_are_refused(mean):
+    series = pd.Series([1, 3], ["p", "q"])
+    for matrices in SUBJECTS, SUBJECTS.chunk(1), list(SUBJECTS):
+        for weights in along([1, 3], "subject"), series.rename_axis("subject"):
+            with pytest.raises(ValueError, match=r"^sample_weight .*'subject'.*'region'"):
+                mean(matrices, sample_weight=weights)
+    with pytest.raises(ValueError, match=r"^sample_weight has the labels 'p'.*'region'"):
+        mean(SUBJECTS, sample_weight=series)
+    with pytest.raises(ValueError, match=r"^sample_weight .*'trial'.*'region'"):
+        mean(SUBJECTS, sample_weight=along(np.ones((2, 2)), "subject", "trial"))
+    expected = [mean(each, sample_weight=[1, 3]) for each in SUBJECTS.values]
+    for weights in along([1, 3], "region"), xr.DataArray([1, 3]), pd.Series([1, 3]):
+        assert_allclose(mean(SUBJECTS, sample_weight=weights), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_one_stack_with_weights_for_other_items(entry):
+    for weights, message in (
+        (along([1, 3], "region"), "'region' where matrices has the dimension 'subject'"),
+        (along([1, 3], "subject", subject=["p", "r"]), "'r' against 'q'"),
+    ):
+        with pytest.raises(ValueError, match=f"^sample_weight .*{message}"):
+            entry(SUBJECTS[:, 0], sample_weight=weights)
+    entry(SUBJECTS[:, 0], sample_weight=along([1, 3], "id", id=["p", "q"]))
+
+
+def test_other_dimensions_out_of_place():
+    points, row = along(CLEAN[0], "marker", "axis"), along([5, 6, 7], "marker")
+    hermitian = along([[2, 1j], [-1j, 2]], "i", "j")
+    copies = along(CLEAN, "copy", "i", "j", copy=["a", "b"])
+    for name, call in (
+        ("sample_weight", lambda: procrustes_problem(points, points, sample_weight=points[0])),
+        ("sample_weight", lambda: procrustes_problem(CLEAN[0], points.T, sample_weight=row)),
+        ("target", lambda: procrustes_problem(points, points.T.rename(marker="other"))),
+        ("upper", lambda: BoxOracle(points, row)),
+        ("upper", lambda: BoxOracle(-row, points)),
+        ("upper", lambda: BoxOracle(points[0], row)),
+        ("upper", lambda: IntervalOracle(copies, 9 * copies[::-1])),
+        ("lower", lambda: karcher_mean(SUBJECTS, lower=along(CLEAN[0], "subject", "region"))),
+        ("init", lambda: karcher_mean(hermitian.expand_dims("m"), init=hermitian.T)),
+        (r"matrices\[1\]", lambda: karcher_mean([hermitian, hermitian.T])),
+    ):
+        with pytest.raises(ValueError, match=f"^{name} .*by position"):
+            call()
+    procrustes_problem(points, points.rename(marker="m", axis="a"), sample_weight=row)
+    BoxOracle(points.T, row)
+    assert distance(karcher_mean([points, points.T]), CLEAN[0]) < 1e-12
+
+
+def test_an_open_bound_has_no_entries_to_drop():
+    with np.errstate(invalid="ignore"):
+        assert read_side(np.inf * np.eye(2), "upper") is None
+    upper = [[np.inf, 0.3], [0.3, np.inf]]
+    for call in (
+        lambda: IntervalOracle(1, upper),
+        lambda: SpectrahedronOracle(upper=upper),
+        lambda: ConditionOracle(2, upper=upper),
+        lambda: karcher_mean([np.eye(2)], upper=upper),
+    ):
+        with pytest.raises(ValueError, match=r"^upper .*numbers off it"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("kind", "sign"), [(manifolds.Symmetric, 1), (manifolds.SkewSymmetric, -1)]
+)
+@pytest.mark.parametrize("k", [1, 2])
+def test_points_of_symmetric_and_skew_spaces(kind, sign, k, rng):
+    manifold, any_matrix = kind(3, k), 1e-9 * rng.standard_normal((k, 3, 3)).squeeze()
+    point = any_matrix + sign * any_matrix.mT
+    read = read_point(point + 1e-12 * any_matrix, manifold, "x")
+    assert np.array_equal(read, sign * read.mT)
+    assert_allclose(read, point, atol=1e-19, rtol=0)
+    code = advice(lambda: read_point(any_matrix, manifold, "x"), r"^x is not .*Pass (.*)\.$")
+    assert_allclose(read_point(eval(code, {"A": any_matrix}), manifold, "x"), point / 2)
+
+
+@pytest.mark.parametrize(
+    "oracle",
+    [
+        IntervalOracle(1, 3),
+        ConditionOracle(3),
+        SpectrahedronOracle(1, 3, trace=4),
+        BallOracle(2 * np.eye(2), 1),
+    ],
+    ids=repr,
+)
+def test_an_oracles_methods_read_all_of_a_matrix(oracle):
+    manifold, good = manifolds.SymmetricPositiveDefinite(2), 2 * np.eye(2)
+    lopsided = np.array([[2, 0.5], [0, 2]])
+    for bad, cause in (
+        (lopsided, "not symmetric"),
+        (good + np.array([[0, 0.1j], [-0.1j, 0]]), "complex"),
+        (good * np.nan, "NaN"),
+        (good[:1, :1], "shape"),
+    ):
+        assert cause in oracle.violation(manifold, bad)
+        for method in oracle, oracle.linear_vertex:
+            with pytest.raises(ValueError, match=f"^point .*{cause}"):
+                method(manifold, bad, good)
+    with pytest.raises(ValueError, match=r"^gradient is complex"):
+        oracle(manifold, good, 1j * good)
+    with pytest.raises(ValueError, match=r"^point is complex"):
+        oracle.project(manifold, good + 1j)
+    assert oracle.violation(manifold, good.tolist()) is None
+    assert_allclose(oracle.project(manifold, lopsided), [[2, 0.25], [0.25, 2]])
+
+
+def test_an_oracles_methods_on_other_manifolds():
+    flat, box = manifolds.Euclidean(2), BoxOracle(0, 1)
+    sphere, rotations = manifolds.Sphere(2), manifolds.SpecialOrthogonalGroup(2)
+    assert "NaN" in box.violation(flat, [np.nan, 0.5])
+    assert "complex" in ProductOracle([box]).violation(manifolds.Product([flat]), [[0.5j, 0.5]])
+    assert "norm" in NonNegativeOracle().violation(sphere, [3, 4])
+    assert "not a rotation" in RotationOracle().violation(rotations, 2 * np.eye(2))
+    assert_allclose(NonNegativeOracle().project(sphere, [3, 4]), [0.6, 0.8])
+    for message, call in {
+        "gradient has shape": lambda: box(flat, [0.5, 0.5], [1.0]),
+        "gradient is not skew": lambda: RotationOracle()(rotations, np.eye(2), np.tri(2)),
+        "point is off": lambda: RotationOracle().project(rotations, 2 * np.eye(2)),
+        "point is off ": lambda: BallOracle([0.6, 0.8], 1).project(sphere, [3, 4]),
+    }.items():
+        with pytest.raises(ValueError, match=f"^{message}"):
+            call()
+    # On the circle this gradient slopes down towards (1, 0), whatever its normal part.
+    assert_allclose(NonNegativeOracle()(sphere, [0.6, 0.8], [5.2, 8.6]).point, [1, 0])
+    with pytest.raises(TypeError, match="oracles must be a list"):
+        ProductOracle({box, None})
+
+
+@pytest.mark.parametrize("make", [karcher_problem, wasserstein_problem])
+def test_a_means_problem_reads_all_of_its_point(make):
+    problem, corner = make(CLEAN), np.eye(3, k=2)
+    for bad, cause in (np.eye(3) + corner, "not symmetric"), (np.eye(3) + 1j * corner, "complex"):
+        for function in problem.cost, problem.riemannian_gradient, problem.euclidean_gradient:
+            with pytest.raises(ValueError, match=f"^point is {cause}"):
+                function(bad)
+    # Differences in one entry agree with the gradient, in either triangle.
+    for step in 1e-5 * corner, 1e-5 * corner.T:
+        slope = (problem.cost(np.eye(3) + step) - problem.cost(np.eye(3) - step)) / 2e-5
+        assert_allclose(slope, problem.euclidean_gradient(np.eye(3))[0, 2], rtol=1e-6)

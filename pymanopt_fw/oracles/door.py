@@ -8,7 +8,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite, some_point
 from ..geometry.matrices import Array
-from ..inputs import read_point
+from ..inputs import read_ambient, read_point, read_tangent
 from .protocol import LinearOracle, Vertex
 from .region import EUCLIDEAN, GEODESIC, Answer, Region
 
@@ -22,6 +22,9 @@ class OwnOracle:
 
     A run uses the region itself, because a round trip through Pymanopt's form of a tangent vector
     costs digits at an ill-conditioned point.
+
+    A point that is off the manifold is an error to ask about, and a violation to test. ``project``
+    takes any array that it has a formula for, and a matrix's symmetric part stands for the matrix.
     """
 
     def __call__(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex:
@@ -40,7 +43,12 @@ class OwnOracle:
 
     def violation(self, manifold: Manifold, point: Point) -> str | None:
         """Return ``None`` for a feasible point; else say which constraint it breaks, how far."""
-        return self._region(manifold).violation(point)
+        region = self._region(manifold)
+        try:
+            point = read_point(point, manifold, "point", definite=False)
+        except ValueError as error:  # what is not on the manifold is not in the set
+            return str(error).removesuffix(".")
+        return region.violation(point)
 
     def _region(self, manifold: Manifold) -> Region:
         """Check that the oracle fits the manifold, and return a new region there."""
@@ -49,7 +57,11 @@ class OwnOracle:
     def _vertex(
         self, manifold: Manifold, point: Point, gradient: Vector, geometry: str | None
     ) -> Vertex | None:
-        region, frame = self._region(manifold), frame_at(manifold, point)
+        region, point = self._region(manifold), read_point(point, manifold, "point", definite=False)
+        frame, gradient = (
+            frame_at(manifold, point),
+            read_tangent(gradient, manifold, point, "gradient"),
+        )
         answer = region.ask(frame, frame.coordinates(gradient), geometry)
         return answer and Vertex(answer.point, frame.tangent(answer.direction), answer.gap_bound)
 
@@ -57,7 +69,11 @@ class OwnOracle:
 class ProjectingOracle(OwnOracle):
     def project(self, manifold: Manifold, point: Point) -> Point:
         """Return the nearest feasible point. The oracle's own help says in which metric."""
-        return self._region(manifold).project(point)
+        region, point = self._region(manifold), read_ambient(point, manifold, "point")
+        nearest = region.project(point)
+        if nearest is point and is_finite(point):  # the set saw no fault, but the manifold may
+            return read_point(point, manifold, "point", definite=False)
+        return nearest
 
 
 def shown(value: Array | None) -> str:

@@ -23,7 +23,7 @@ class ProductOracle(OwnOracle):
     """
 
     def __init__(self, oracles: Iterable[LinearOracle | None]) -> None:
-        if not isinstance(oracles, Iterable):
+        if not isinstance(oracles, Iterable) or isinstance(oracles, set | frozenset):  # no order
             raise TypeError(f"oracles must be a list, one for each factor, but got {oracles!r}.")
         self._oracles = tuple(oracles)
         for index, oracle in enumerate(self._oracles):

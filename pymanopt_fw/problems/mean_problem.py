@@ -13,6 +13,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Curve, Frame
 from ..geometry.manifolds import is_finite
 from ..geometry.matrices import Array, adjoint, congruence, norm
+from ..inputs import in_field, read_array, symmetric_part
 from ..stacks.request import Function, Request
 from ..stacks.threads import own_cores
 from .mean_cost import Evaluation, MeanCost
@@ -60,8 +61,11 @@ class MeanProblem(pymanopt.Problem):
         return self._mean.products
 
     def _hessian(self, point: Array, tangent_vector: Array) -> Array:
-        at = self._at(point)
-        return self._mean.hessian(at, tangent_vector) if at.cost < np.inf else at.gradient.copy()
+        at, vector = (
+            self._at(point),
+            in_field(np.asarray(tangent_vector), self.manifold, "tangent_vector"),
+        )
+        return self._mean.hessian(at, vector) if at.cost < np.inf else at.gradient.copy()
 
     def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
         """A direction in the frame's coordinates, and a curve along it."""
@@ -77,15 +81,17 @@ class MeanProblem(pymanopt.Problem):
             if np.array_equal(known.point, point):
                 return known
         stack = self._mean.stack
-        point = np.array(point, dtype=complex if stack.is_complex else float)
+        point = in_field(read_array(point, "point"), self.manifold, "point")
         if point.shape != (shape := (stack.size, stack.size)):
             raise ValueError(
                 f"point has shape {point.shape}. Give it the shape of one of the matrices, {shape}."
             )
-        with suppress(np.linalg.LinAlgError):
-            if is_finite(point) and math.isfinite((at := self._mean.evaluate(point)).cost):
-                self._recent = (at, *recent[:1])
-                return at
+        if is_finite(point):
+            whole = symmetric_part(point, self.manifold, "point")  # a factor reads one triangle
+            with suppress(np.linalg.LinAlgError):
+                if math.isfinite((at := self._mean.evaluate(whole)).cost):
+                    self._recent = (at := at._replace(point=point), *recent[:1])
+                    return at
         # Other optimizers' searches can overshoot. They back off from an infinite cost.
         nan = np.full_like(point, np.nan)
         request = Request(Function.LOGARITHM, nan, nan, 0)
