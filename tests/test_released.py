@@ -1,4 +1,4 @@
-"""The interface of the first release, commit b1ba7c9. It may grow, but nothing here may go."""
+"""The interfaces of the releases, commits b1ba7c9 and cc93af3. They may grow, but not shrink."""
 
 import dataclasses
 import inspect
@@ -72,6 +72,34 @@ SIGNATURES = {
     "wasserstein_problem": "matrices, *, sample_weight=None",
     "procrustes_problem": "source, target, *, sample_weight=None",
 }
+
+NEWER_ORACLES = {
+    "BoxOracle": "lower, upper",
+    "ConditionOracle": "limit, lower=None, upper=None",
+    "NonNegativeOracle": "",
+    "SpectrahedronOracle": "lower=None, upper=None, *, trace=None, diagonal=None, entries=None, "
+    "linear=None",
+}
+METHODS = {
+    "__call__": ASK,
+    "linear_vertex": ASK,
+    "initial_point": "self, manifold",
+    "violation": "self, manifold, point",
+    "project": "self, manifold, point",
+}
+#: What cc93af3 added or settled.
+SECOND_SIGNATURES = {
+    **NEWER_ORACLES,
+    **{f"{name}.{method}": form for name in NEWER_ORACLES for method, form in METHODS.items()},
+    "FrankWolfe": SIGNATURES["FrankWolfe"].replace("...", "None"),
+    "FrankWolfe.run": RUN + ", reuse_line_searcher=False",
+    "FrankWolfeResult": SIGNATURES["FrankWolfeResult"] + ", hessian_evaluations=0, active=...",
+    "IntervalOracle": "lower=None, upper=None, *, method='linearized', accuracy=None",
+    "ActiveConstraint": "number, multiplier",
+    "karcher_mean": MEAN + ", maxiter=1000",
+    "wasserstein_barycenter": MEAN + ", maxiter=1000",
+    "kernel_name": "",
+}
 MATRICES = [np.diag([1.0, 9.0]), np.array([[2.0, 1.0], [1.0, 2.0]])]
 
 
@@ -121,12 +149,13 @@ def test_the_comparison_allows_additions_and_nothing_else():
 
 
 def test_names():
-    assert {name.split(".")[0] for name in SIGNATURES} | {"Status"} <= set(fw.__all__)
+    names = {name.split(".")[0] for name in SIGNATURES | SECOND_SIGNATURES}
+    assert len(names | {"Status"}) == 35 and names | {"Status"} <= set(fw.__all__)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments(name):
-    assert breaches(SIGNATURES[name], attrgetter(name)(fw)) == []
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SECOND_SIGNATURES.items()])
+def test_arguments(name, released):
+    assert breaches(released, attrgetter(name)(fw)) == []
 
 
 def test_geometry():
@@ -145,6 +174,8 @@ def test_statuses():
         "STALLED": "stalled short of the tolerance",
         "NON_FINITE": "stopped by NaN or infinity",
         "CALLBACK": "stopped by the callback",
+        "UNBOUNDED": "the cost falls without end",
+        "SINGULAR": "the cost falls towards a singular point",
     }.items()
 
 
@@ -155,6 +186,25 @@ def test_results():
     for result in solve(), *means:
         assert isinstance(result, fw.FrankWolfeResult) and result.converged
         assert dataclasses.asdict(result).keys() >= {*RESULT.split(), "gap", "gap_bound", "status"}
+        assert missing("hessian_evaluations active", result) == []
+
+
+def test_active_constraints_by_name():
+    problem = fw.karcher_problem([np.diag([1.0, 9.0])])
+    for oracle, names in (
+        (fw.IntervalOracle(2, 5), "lower upper"),
+        (fw.ConditionOracle(2), "limit"),
+        (fw.BallOracle(np.eye(2), 1), "radius"),
+        (fw.SpectrahedronOracle(0.1, trace=3), "trace"),
+        (fw.SpectrahedronOracle(0.1, diagonal=2), "diagonal"),
+        (fw.SpectrahedronOracle(0.1, entries=[[np.nan, 1], [1, np.nan]]), "entries"),
+        (fw.SpectrahedronOracle(0.1, linear=([np.eye(2)], [3])), "linear"),
+    ):
+        active = fw.FrankWolfe(oracle, verbosity=0).run(problem).active
+        assert set(active) == set(names.split())
+        assert all(isinstance(each, fw.ActiveConstraint) for each in active.values())
+    assert fw.ActiveConstraint._fields == ("number", "multiplier")
+    assert isinstance(fw.kernel_name(), str)
 
 
 def test_what_callbacks_and_step_rules_are_given():
@@ -177,7 +227,16 @@ def test_step_rules_show_their_settings():
     assert settings(fw.PolyakStep(4, 3, 2, 1)) == (4, 3, 2, 1)
 
 
-@pytest.mark.parametrize("oracle", [fw.IntervalOracle(1, 2), fw.BallOracle(np.eye(2), 1)], ids=repr)
+@pytest.mark.parametrize(
+    "oracle",
+    [
+        fw.IntervalOracle(1, 2),
+        fw.BallOracle(np.eye(2), 1),
+        fw.ConditionOracle(1.5, 1, 2),
+        fw.SpectrahedronOracle(1, 2, trace=3),
+    ],
+    ids=repr,
+)
 def test_oracles_by_position(oracle):
     manifold = SymmetricPositiveDefinite(2)
     protocols = fw.SupportsStart, fw.SupportsMembership, fw.SupportsProjection, fw.SupportsChords
