@@ -384,3 +384,37 @@ def test_misuse_is_refused_and_its_remedy_works():
         solve(problem, oracle, geometry="geodesic")
     with pytest.raises(ValueError, match="its condition number is 9"):
         solve(problem, ConditionOracle(5), np.diag([1, 1, 9]))
+
+
+def test_a_row_that_is_not_hermitian_holds_two_equations():
+    problem, row = nearest(np.array([[0.5, 0.2 + 0.3j], [0.2 - 0.3j, 0.5]])), [[0, 1], [0, 0]]
+    result = solve(problem, SpectrahedronOracle(linear=([row], [0])))
+    assert result.converged and result.cost == pytest.approx(0.26)
+    assert_allclose(result.active["linear"].multiplier, [0.8 - 1.2j], rtol=1e-6)
+    result = solve(problem, SpectrahedronOracle(linear=([row], [0.1 + 0.2j])))
+    assert np.trace(row @ result.point) == pytest.approx(0.1 + 0.2j, abs=1e-12)
+    with pytest.raises(ValueError, match=r"linear\[0\] is not Hermitian"):
+        solve(problem, SpectrahedronOracle(linear=([row], None, [0.1])))
+    with pytest.raises(ValueError, match=r"linear\[0\] cannot be met"):
+        solve(problem, SpectrahedronOracle(linear=([np.eye(2)], [1 + 0.1j])))
+    with pytest.raises(ValueError, match="only the real or the imaginary part"):
+        SpectrahedronOracle(entries=pair(complex(0.1, np.nan)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_partial_trace(seed):
+    rng = np.random.default_rng(seed)
+    marginal, target = positive(rng, 2, 3, True), positive(rng, 4, 3, True) / 2
+    rows = [np.kron(unit.T, np.eye(2)) for unit in np.eye(4).reshape(4, 2, 2)]
+    result = solve(nearest(target), SpectrahedronOracle(1e-3, linear=(rows, marginal.ravel())))
+    x = variable(4, True)
+    constraints = [x >> 1e-3 * np.eye(4), cvxpy.partial_trace(x, (2, 2), 1) == marginal]
+    best = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), constraints)
+    assert result.converged and result.cost == pytest.approx(best.solve("CLARABEL"), abs=1e-6)
+    assert_allclose(np.einsum("ikjk", result.point.reshape(2, 2, 2, 2)), marginal, atol=1e-12)
+
+
+def test_a_complex_row_on_real_matrices_holds_two_equations():
+    row = np.diag([1, 1j, 0])
+    result = solve(nearest(np.eye(3)), SpectrahedronOracle(linear=([row], [2 + 3j])))
+    assert_allclose(result.point, np.diag([2, 3, 1]), atol=1e-7)

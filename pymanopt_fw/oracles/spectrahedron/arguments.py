@@ -1,11 +1,15 @@
 """The linear constraints as the user gave them, each as rows low ≤ tr(AX) ≤ high."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...geometry.matrices import Array, adjoint, hermitian, outer, stacked
-from ...inputs import asymmetry_limit, in_double, read_array
+from ...inputs import asymmetry_limit, in_double, listed, read_array
+
+#: A part of a row or of its value that is this small a share is rounding, even in single precision.
+_ROUNDING = 1e-6
 
 
 class Fixed(NamedTuple):
@@ -20,6 +24,9 @@ class Linear(NamedTuple):
     matrix: Array
     low: float
     high: float
+    #: Its place among the user's rows, and 1j if it is that row's imaginary part.
+    place: int = 0
+    part: complex = 1
 
 
 Constraint = Fixed | Linear
@@ -53,10 +60,29 @@ class Arguments:
                     "the problem on HermitianPositiveDefinite."
                 )
             found.append(Fixed("entries", _like(self.entries, identity)))
-        for row in self.linear or []:
-            _check_shape(row.matrix, "Each matrix of linear", (n, n))
-            found.append(row._replace(matrix=_like(row.matrix, identity)))
+        if self.linear is not None and len(self.linear[0]):
+            _check_shape(self.linear[0][0], "Each matrix of linear", (n, n))
+            found += _real_rows(*self.linear, identity)
         return found
+
+
+def _real_rows(matrices: Array, limits: Array, identity: Array) -> Iterator[Linear]:
+    """tr(AX) is complex unless A is Hermitian. Its two parts are then two real equations."""
+    sizes = np.maximum(np.abs(matrices).max(axis=1), np.abs(matrices).max(axis=2))
+    rounding = _ROUNDING * outer(np.sqrt(sizes))
+    real, imaginary = (_like(hermitian(matrices / part), identity) for part in (1, 1j))
+    for i, (low, high) in enumerate(limits.T):
+        is_complex = (np.abs(imaginary[i]) > rounding[i]).any()
+        if is_complex and low != high and np.isfinite([low, high]).any():
+            raise ValueError(
+                f"linear[{i}] is not Hermitian, so tr(AX) is complex and cannot lie between "
+                "limits. To limit its real part, pass (A + A.conj().T) / 2."
+            )
+        has_real = not is_complex or (np.abs(real[i]) > rounding[i]).any()
+        yield Linear(f"linear[{i}]", real[i] * has_real, low.real, high.real, i)
+        largest = np.abs(limits[np.isfinite(limits)]).max(initial=0) if low.imag else 0
+        if low == high and (is_complex or abs(low.imag) > _ROUNDING * largest):
+            yield Linear(f"linear[{i}]", imaginary[i] * is_complex, low.imag, low.imag, i, 1j)
 
 
 def _like(matrix: Array, identity: Array) -> Array:
@@ -127,6 +153,11 @@ def _read_entries(entries: Any) -> Array:
             "np.where(mask, values, np.nan)."
         )
     array = in_double(given)
+    if (np.isnan(array) & (np.nan_to_num(array) != 0)).any():
+        raise ValueError(
+            "entries has a value of which only the real or the imaginary part is NaN. Fix both "
+            "parts or neither; to fix one, use linear."
+        )
     array = np.where(np.isnan(array), adjoint(array), array)  # one triangle is enough
     scale = np.fmax(np.abs(array), outer(np.sqrt(np.abs(array.diagonal()))))
     if len(uneven := np.argwhere(np.abs(array - adjoint(array)) > asymmetry_limit(given) * scale)):
@@ -137,7 +168,7 @@ def _read_entries(entries: Any) -> Array:
     return hermitian(array)
 
 
-def _read_linear(linear: Any) -> list[Linear]:
+def _read_linear(linear: Any) -> tuple[Array, Array]:
     if not isinstance(linear, tuple | list) or len(linear) not in (2, 3):
         raise ValueError("linear must be (A, b) or (A, low, high), with A of shape (p, n, n).")
     matrices = in_double(read_array(linear[0], "linear's A"))
@@ -147,6 +178,10 @@ def _read_linear(linear: Any) -> list[Linear]:
             f"linear's A must be finite and of shape (p, n, n), but has shape {matrices.shape}. "
             "Stack one matrix for each constraint on tr(AX)."
         )
-    matrices = hermitian(stacked(matrices))
-    limits = _read_limits(linear[1], linear[-1], "linear", len(matrices))
-    return [Linear(f"linear[{i}]", a, *limits[:, i].tolist()) for i, a in enumerate(matrices)]
+    matrices, values = stacked(matrices).copy(), listed(linear[1])
+    if len(linear) == 2 and np.iscomplexobj(values):
+        values = read_array(values, "linear's b")
+        parts = (_read_limits(v, v, "linear", len(matrices)) for v in (values.real, values.imag))
+        return matrices, next(parts) + 1j * next(parts)
+    high = values if len(linear) == 2 else linear[2]
+    return matrices, _read_limits(values, high, "linear", len(matrices))

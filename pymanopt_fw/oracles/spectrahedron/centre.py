@@ -136,7 +136,7 @@ def conflict(interval: Interval, constraints: Sequence[Constraint], identity: Ar
         return True
 
     names = [side for side in ("lower", "upper") if getattr(interval, side) is not None]
-    names += [constraint.name for constraint in constraints]
+    names += dict.fromkeys(constraint.name for constraint in constraints)
     size = len(names)
     while size > 1:  # by halves first, so that many rows take few tries
         size = (size + 1) // 2

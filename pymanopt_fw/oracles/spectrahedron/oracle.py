@@ -33,6 +33,7 @@ class SpectrahedronOracle(ProjectingOracle):
         diagonal: A number, or a vector with NaN for entries that are free.
         entries: An (n, n) array of the fixed values, with NaN for entries that are free.
         linear: ``(A, b)`` for tr(AᵢX) = bᵢ, or ``(A, low, high)``. A has the shape (p, n, n).
+            If Aᵢ is not Hermitian, tr(AᵢX) is complex: bᵢ may be too, and both parts are met.
 
     Raises:
         ValueError: On first use, if the set is empty or has no interior.

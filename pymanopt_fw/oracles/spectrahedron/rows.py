@@ -151,7 +151,9 @@ class Rows:
         for kind in "trace", "linear":
             own = np.array([row.name.startswith(kind) for row in self._linear], dtype=bool)
             if count := int(counts[..., own].sum()):
-                rates = shares[..., own]
+                rows = [row for row in self._linear if row.name.startswith(kind)]
+                places = np.eye(rows[-1].place + 1)[[row.place for row in rows]]
+                rates = shares[..., own] * [row.part for row in rows] @ places
                 found[kind] = ActiveConstraint(
                     count, rates[..., 0][()] if kind == "trace" else rates
                 )
