@@ -1,12 +1,16 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-backends lint
+.PHONY: demo test campaigns test-backends lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/installed
 	.venv-test/bin/python -m pytest -q -n 2
+
+# The seeded campaigns in full. `make test` runs their first few dozen cases.
+campaigns: .venv-test/installed
+	PYMANOPT_FW_CAMPAIGNS=1 .venv-test/bin/python -m pytest -q -n 2 -m campaign
 
 # Without JAX its tests would be skipped, so the import comes first, to fail instead.
 test-backends: .venv-backends/installed

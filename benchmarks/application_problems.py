@@ -5,7 +5,8 @@ four fifths of its rows, or draws a simulation anew.
 
 The data come with scikit-learn: iris (Fisher), wine (Forina and others), breast cancer (Wolberg,
 Street and Mangasarian), diabetes (Efron, Hastie, Johnstone and Tibshirani) and digits (Alpaydin and
-Kaynak). The diffusion signals and the rotations are simulated.
+Kaynak). Grunfeld's investment data come with statsmodels.
+The diffusion signals and the rotations are simulated.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 from pymanopt.manifolds.manifold import Manifold
 from scipy.spatial.transform import Rotation
 from sklearn import datasets
+from statsmodels.datasets import grunfeld
 
 from pymanopt_fw import BallOracle, IntervalOracle, LinearOracle, ProductOracle, RotationOracle
 
@@ -160,6 +162,23 @@ def mixture(source: str, seed: int = 0) -> Application:
         return logsumexp(logits) - np.mean(logsumexp(densities + logits[:, None], axis=0))
 
     return application(cost, Factor(Euclidean(k)), Factor(Euclidean(k, n)), interval(n, 0.1, 10, k))
+
+
+def mixed_model(seed: int = 0) -> Application:
+    """Firms' investment against their value and capital, with random intercepts and slopes."""
+    table = grunfeld.load_pandas().data
+    firms = table[["invest", "value", "capital"]].to_numpy().reshape(table.firm.nunique(), -1, 3)
+    if seed:
+        firms = np.random.default_rng(seed).permutation(firms)[: 4 * len(firms) // 5]
+    invested, design = firms[..., :1], np.where([1, 0, 0], 1, firms)
+    varying, identity = design[..., :2], np.eye(firms.shape[1])
+
+    def cost(beta: Array, effects: Array, noise: Array) -> float:
+        v, errors = varying @ effects @ varying.mT + noise * identity, invested - design @ beta
+        return np.sum(errors * np.linalg.solve(v, errors)) + np.sum(logdet(v))
+
+    floors = (Factor(SPD(n), IntervalOracle, (1e-6,)) for n in (2, 1))
+    return application(cost, Factor(Euclidean(3, 1)), *floors)
 
 
 def logistic_metric(source: str, seed: int = 0) -> Application:
@@ -352,6 +371,7 @@ APPLICATIONS: dict[str, Callable[..., Application]] = {
     **on("student-t", student, "wine raw", "cancer standardised"),
     **on("student-t in a ball", student_near_prior, "wine raw"),
     **on("mixture", mixture, "iris raw", "wine standardised"),
+    "mixed model, Grunfeld raw": mixed_model,
     **on("logistic metric", logistic_metric, "wine raw", "cancer standardised"),
     **on("neighbourhood metric", neighbourhood_metric, "iris raw", "wine standardised"),
     "weighted fit, wine raw": partial(relative_fit, "wine raw", 0.1, 5e4),

@@ -81,6 +81,10 @@ def bounds(factor: Factor) -> list[Array]:
 
 def chart(factor: Factor, point: Array) -> tuple[Callable, Array]:
     """A map from free coordinates onto the set, and those of ``point`` once it is moved inside."""
+    if factor.oracle is IntervalOracle and len(factor.arguments) == 1:
+        (lower,) = bounds(factor)
+        root = spectral(lambda values: np.sqrt(np.maximum(values, 0)), point - lower)
+        return lambda s: lower + s @ transpose(s), root
     if factor.oracle is IntervalOracle:
         lower, upper = bounds(factor)
         root = np.linalg.cholesky(upper - lower)
@@ -130,7 +134,8 @@ def feasible_cost(application: Application, point: Any) -> float:
 def middle(factor: Factor, rng: np.random.Generator) -> Array:
     shape = factor.manifold.random_point().shape
     if factor.oracle is IntervalOracle:
-        return np.zeros(shape) + sum(bounds(factor)) / 2
+        lower, *upper = bounds(factor)
+        return np.zeros(shape) + (lower + upper[0]) / 2 if upper else lower + np.eye(len(lower))
     if factor.oracle is BallOracle:
         return factor.arguments[0]
     if factor.oracle is RotationOracle:

@@ -1,5 +1,6 @@
 """Inputs and independent references that the tests share."""
 
+import os
 from collections import Counter
 
 import numpy as np
@@ -11,6 +12,11 @@ from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefin
 from pymanopt_fw import FrankWolfe
 
 seeds = st.integers(0, 2**32 - 1)
+
+
+def campaign(quick, full):
+    """Seeds: a few as a rule, and all of them under ``make campaigns``."""
+    return range(full if os.environ.get("PYMANOPT_FW_CAMPAIGNS") else quick)
 
 
 def adjoint(a):

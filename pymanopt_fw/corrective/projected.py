@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.frame import Curve, Frame, Vector
 from ..geometry.manifolds import are_equal, joint_curve
 from ..oracles.region import Region, ending_at
 from .secants import InverseHessian, SpectralLength
@@ -48,7 +48,7 @@ class GeodesicSteps(ProjectedSteps):
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
             origin, previous = self._last
-            step, back = _way(origin, frame.point), _way(frame, origin.point)
+            step, back = origin.way(frame.point), frame.way(origin.point)
             change = gradient - frame.carry(origin, previous)
             # Slopes along the geodesic need no transport, whose error a large gradient magnifies.
             sy = -frame.inner(gradient, back) - origin.inner(previous, step)
@@ -63,7 +63,7 @@ class GeodesicSteps(ProjectedSteps):
         trial = frame.geodesic(_downhill(self._length, frame, gradient, longest))(1.0)
         end = self._region.project(trial)
         self.touched = not are_equal(end, trial)
-        direction = _way(frame, end)
+        direction = frame.way(end)
         curve = frame.geodesic(direction)
         return direction, ending_at(end, lambda t: self._region.project(curve(t)))
 
@@ -131,13 +131,6 @@ class ProductSteps(ProjectedSteps):
         self.touched = any(part.touched for part in self._parts)
         self.failing = any(part.failing for part in self._parts)
         return self._frame.join(directions), joint_curve(curves)
-
-
-def _way(frame: Frame, point: Point) -> Vector:
-    try:
-        return frame.log(point)
-    except NotImplementedError:
-        return frame.difference(point)
 
 
 def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:

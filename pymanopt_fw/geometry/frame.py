@@ -113,6 +113,13 @@ class Frame:
     def log(self, point: Point) -> Vector:
         return self.manifold.log(self.point, point)
 
+    def way(self, point: Point) -> Vector:
+        """The logarithm, or where the manifold has none, the ``difference``."""
+        try:
+            return self.log(point)
+        except NotImplementedError:
+            return self.difference(point)
+
     def difference(self, point: Point) -> Vector:
         """The direction of the chord to ``point``; where there are no chords, its tangent part."""
         if self.has_chords:

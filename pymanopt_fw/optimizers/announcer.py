@@ -17,6 +17,11 @@ _REMEDIES = {
     Status.UNBOUNDED: "Give the set an upper limit.",
     Status.SINGULAR: "Give the set a lower limit above zero.",
 }
+_WRONG_GRADIENT = (
+    "The gradient disagrees with the cost, so the point may be wrong and there is no gap bound. "
+    "Mend it, or let a backend derive it. For a symmetric matrix, the convention is the G with "
+    "cost(X + V) ≈ cost(X) + sum(G * V), and not a textbook's 2G - diag(G)."
+)
 
 
 class Announcer(Report):
@@ -63,6 +68,8 @@ class Announcer(Report):
 
     def note(self, iterate: Iterate, status: Status, near: bool) -> str:
         """What a user should know of an outcome, besides its name."""
+        if not self._certify.is_trusted:
+            return _WRONG_GRADIENT
         if near:
             return "A limit is missing or very loose, so gap_bound covers points up to twice this."
         if status is not Status.STALLED:

@@ -14,6 +14,7 @@ class Certifier:
 
     Attributes:
         may_narrow: Whether a run may converge with a bound that covers only nearby points.
+        is_trusted: False once the gradient is known to be wrong. No bound is then reported.
     """
 
     def __init__(self, region: Region, objective: Objective, geometry: str | None) -> None:
@@ -21,6 +22,7 @@ class Certifier:
         known = objective.convexity or geometry
         self._senses = (known,) if known else region.geometries
         self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
+        self.is_trusted = True
         self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
     def vertex(self, iterate: Iterate) -> Answer:
@@ -36,6 +38,8 @@ class Certifier:
 
     def bound(self, iterate: Iterate, near: bool = False) -> float | None:
         """The bound to report. With ``near``, chords end at twice the point."""
+        if not self.is_trusted:
+            return None
         first, *rest = (self._bound(iterate, sense, near) for sense in self._senses)
         return None if first is None else max([first, *(b for b in rest if b is not None)])
 

@@ -1,6 +1,7 @@
 """The Frank-Wolfe optimizer: its settings. The loop is in ``run``."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..inputs import read_choice, read_number
 from ..oracles.door import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.objective import during_run
+from .options import read_limits
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 from .step_rules import Adaptive, StepRule
@@ -42,7 +44,7 @@ class FrankWolfe(Optimizer):
             ``StopIteration`` to end the run.
         **options: Pymanopt's ``max_iterations``, ``max_time``, ``verbosity``, ``log_verbosity``;
             and ``min_gradient_norm``, ``min_step_size`` and ``max_cost_evaluations``, which are
-            off unless passed.
+            off unless passed. ``None`` turns any limit off.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class FrankWolfe(Optimizer):
         **options: Any,
     ) -> None:
         super().__init__(**(_OFF | options))
+        read_limits(self)
         check_callable(oracle, "oracle")
         for name, value, example in (
             ("step_size", step_size, "a rule, such as Adaptive() or lambda segment: 0.1"),
@@ -91,6 +94,13 @@ class FrankWolfe(Optimizer):
 
         Raises:
             ValueError: If the start is infeasible, or the oracle does not fit the manifold.
+
+        Warns:
+            RuntimeWarning: If a hand-written Hessian is wrong, or a gradient is off by a factor.
         """
         with during_run(problem):
-            return Run(self, problem, initial_point).solve().result()
+            run = Run(self, problem, initial_point).solve()
+            result = run.result()
+        for complaint in run.complaints:
+            warnings.warn(complaint, RuntimeWarning, stacklevel=2)
+        return result

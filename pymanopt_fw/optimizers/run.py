@@ -18,6 +18,7 @@ from ..problems.iterates import NEGLIGIBLE, Iterate, Step
 from ..problems.objective import Objective
 from .announcer import Announcer
 from .certificate import Certifier
+from .gradient_check import check_gradient
 from .open_sides import Lookout
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
@@ -59,17 +60,15 @@ class Run:
         self._region = region = bind(settings.oracle, problem.manifold)
         corrective = settings.corrective and region.can_project
         if initial_point is not None:
-            point = read_start(region, initial_point)
+            self._start = Iterate.at(objective, read_start(region, initial_point))
+        elif corrective:
+            self._start = preferred_start(region, objective)
         else:
-            point = preferred_start(region, objective) if corrective else region.ask_start()
-        self._start = self._best = self.iterate = Iterate.at(objective, point)
+            self._start = Iterate.at(objective, region.ask_start())
         self._certify = Certifier(region, objective, settings.geometry)
-        self._corrector = Corrector(region, self._start) if corrective else None
-        self._rule = (rule or Digits)(self._certify, self._corrector, region)
-        if settings.min_gap is not None:
-            self._rule = MinGap(self._certify, self._corrector, self._rule, settings.min_gap)
+        self._corrective, self._make_rule = corrective, rule or Digits
+        self._begin(self._start)
         self._announcer = Announcer(optimizer, settings._asdict(), self._certify)
-        self._watch, self._lookout = Watch(), Lookout(region)
         self._memory: dict[str, Any] = {}
         self._last: Step | None = None
         self._last_non_finite = -math.inf
@@ -78,6 +77,15 @@ class Run:
         self._interrupted = False
         self.iterations = 0
         self.status = Status.NON_FINITE
+
+    def _begin(self, iterate: Iterate) -> None:
+        """Forget what earlier steps have taught."""
+        self._best = self.iterate = iterate
+        self._corrector = Corrector(self._region, iterate) if self._corrective else None
+        self._rule = self._make_rule(self._certify, self._corrector, self._region)
+        if (min_gap := self._settings.min_gap) is not None:
+            self._rule = MinGap(self._certify, self._corrector, self._rule, min_gap)
+        self._watch, self._lookout = Watch(), Lookout(self._region)
 
     def _loop(self) -> Status:
         while True:
@@ -101,15 +109,53 @@ class Run:
             self.iterate, self.iterations, self._with_cost = self._start, 0, True
             self._last, self._memory = None, {}
             self.status = self._loop() if self.iterate.is_sound() else Status.NON_FINITE
+        if self._corrector and self.iterate.is_sound():
+            self._audit()
         if self.status in _UNFINISHED and self._is_above_best(1e-10):
             self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
-        elif self.converged or self.status in _STUCK:
+        elif self._certify.is_trusted and (self.converged or self.status in _STUCK):
             self.status = self._lookout.at_end(self.iterate) or self.status
         if self._optimizer._verbosity:
             self._announcer.finish(self.reason)
         return self
+
+    def _audit(self) -> None:
+        """Hold the gradient, and so the bound, to the cost itself."""
+        objective, noise = self._objective, 0.0
+        if objective.mean or not (objective.has_written_gradient or self._is_disproved(noise)):
+            return
+        others = [self._start.point, self._best.point]
+        multiples, noise = check_gradient(self._region, self.iterate, others)
+        if any(map(math.isnan, multiples)):
+            self.status, self._certify.is_trusted = Status.STALLED, False
+            return
+        if any(multiple != 1 for multiple in multiples):
+            objective.multiples = multiples
+            objective.complaints.append(
+                f"The problem's gradient is {', '.join(f'{m:.3g}' for m in multiples)} times the "
+                "cost's, so the run divided it by that. Mend the factor in one or the other."
+            )
+            self._resume(self.iterate)
+        if self._is_disproved(noise):  # the cost is not convex, and the run has changed valleys
+            self._resume(self._best)
+        if self._is_disproved(noise):
+            self.status = Status.STALLED
+
+    def _resume(self, iterate: Iterate) -> None:
+        self._begin(Iterate(self._objective, iterate.frame))
+        if self.converged or self.status in _STUCK:
+            self.iterations += 1
+            self.status = self._loop()
+
+    def _is_disproved(self, noise: float) -> bool:
+        """Whether a run would converge further above an earlier cost than its bound allows."""
+        iterate, gain = self.iterate, self.iterate.cost - self._best.cost
+        if not (self.converged and gain > 10 * noise + 100 * iterate.noise + 1e-10 * iterate.size):
+            return False
+        bound = self._certify.local_bound(iterate) or 0.0
+        return gain > bound + self._rule.useful_bound(iterate) / 100
 
     def _has_converged(self) -> bool:
         if self.iterate.gradient_norm < self._optimizer._min_gradient_norm:
@@ -210,6 +256,10 @@ class Run:
         return None
 
     @property
+    def complaints(self) -> list[str]:
+        return self._objective.complaints
+
+    @property
     def point(self) -> Point:
         return self.iterate.point
 
@@ -221,10 +271,12 @@ class Run:
     def reason(self) -> str:
         when = f"after {self.iterations} iterations, {time.time() - self._began:.2f} seconds"
         note = self._announcer.note(self.iterate, self.status, self._is_narrowed)
+        if self.status is Status.NON_FINITE and not self._start.is_sound():
+            note = "Pass an initial_point at which the cost and its gradient are finite."
         return f"Terminated - {self.status.value} {when}. {note}".rstrip()
 
     def result(self) -> FrankWolfeResult:
-        iterate, sound = self.iterate, self.iterate.is_sound()
+        iterate, sound = self.iterate, self.iterate.is_sound() and self._certify.is_trusted
         return FrankWolfeResult(
             **self._announcer.describe(iterate, self._last, self._is_narrowed),
             active=self._region.active(iterate.frame, iterate.gradient) if sound else {},

@@ -1,5 +1,6 @@
 """L-BFGS and Barzilai-Borwein for any manifold. Pymanopt has neither."""
 
+import functools
 import time
 from collections import deque
 from typing import Any, Protocol
@@ -14,6 +15,7 @@ from ..geometry.frame import Point
 from ..inputs import read_count, read_point
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective, during_run
+from .options import read_limits
 from .report import Report
 from .result import CountedResult
 
@@ -29,6 +31,11 @@ class _Descent(Optimizer):
 
     #: A step must fall below the highest of this many earlier costs, besides the present one.
     _window = 0
+
+    @functools.wraps(Optimizer.__init__, assigned=())  # type: ignore[misc]  # for help()
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        read_limits(self)
 
     def _model(self) -> _Model:
         raise NotImplementedError
@@ -104,7 +111,10 @@ class _Descent(Optimizer):
 
     def _stop(self, iterate: Iterate, began: float, iteration: int, step_size: float) -> str | None:
         if not iterate.is_sound():
-            return "Terminated - the cost or the gradient is NaN or infinite at the start."
+            return (
+                "Terminated - the cost or the gradient is NaN or infinite at the start. "
+                "Pass an initial_point where neither is."
+            )
         reason = self._check_stopping_criterion(
             start_time=began,
             iteration=iteration,

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite
 from ..geometry.matrices import EPS
 from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
+#: A user's Hessian is checked over this share of the point, and is wrong if off by this share.
+_CHECKED, _WRONG = 1e-5, 0.05
 
 
 class Iterate:
@@ -41,7 +43,7 @@ class Iterate:
     def cost(self) -> float:
         if self.known_cost is None:
             self.known_cost = math.nan
-            with self._forgiving():
+            with self._forgiving(), np.errstate(all="ignore"):
                 self.known_cost = self.objective.cost(self.point)
             self.objective.non_finite_values += not math.isfinite(self.known_cost)
         return self.known_cost
@@ -60,18 +62,40 @@ class Iterate:
 
         It is zero if the gradient is not finite on either side.
         """
-        gradient, _, given = self._differentiate()
-        frame, product = self.frame, self.objective.hessian(self.frame, vector, gradient, given)
-        if product is not None:
+        (gradient, _, given), objective = self._differentiate(), self.objective
+        product = objective.hessian(self.frame, vector, gradient, given)
+        # A Hessian may be wrong in some directions only, so it is checked at ever longer intervals.
+        is_due = objective.has_written_hessian and objective.hessian_evaluations.bit_count() == 1
+        if product is not None and is_due and self._disproves(vector, product):
+            objective.drop_hessian("disagrees with differences of its gradient")
+        elif product is not None:
             return product
+        return self._difference(vector, 8 * self.frame.blur**0.5)  # rounding against truncation
+
+    def _disproves(self, vector: Vector, product: Vector) -> bool:
+        """Two differences must agree with each other, or it is the gradient that is noisy."""
+        near, size = self._difference(vector, _CHECKED), self.frame.norm
+        error = size(near - product)
+        # Without chords, how a gradient is carried back adds to the difference.
+        parts = zip(
+            self.frame.factors, *map(self.frame.split, (self.gradient, vector)), strict=True
+        )
+        turning = sum(f.norm(g) * f.norm(v) for f, g, v in parts if not f.has_chords)
+        if not (size(near) and error > _WRONG * size(near) + 2 * turning):
+            return False
+        return size(self._difference(vector, 3 * _CHECKED) - near) < _WRONG * error
+
+    def _difference(self, vector: Vector, share: float) -> Vector:
+        """The gradient's rate of change along a vector, over a move of this share of the point."""
+        frame = self.frame
         parts = zip(frame.factors, frame.split(vector), strict=True)
         length = max(factor.norm(part) / (factor.unit or 1.0) for factor, part in parts)
         if 0 < length < math.inf:
-            share = min(8 * frame.blur**0.5, 0.1) / length  # balances rounding and truncation
+            share = min(share, 0.1) / length
             for t in share, -share:
                 end = Iterate.trial(self.objective, frame.line(vector)(t))
                 if end and end.is_sound(with_cost=False):
-                    return (frame.pull_back(end.frame, end.gradient) - gradient) * (1 / t)
+                    return (frame.pull_back(end.frame, end.gradient) - self.gradient) * (1 / t)
         return 0 * vector
 
     def is_sound(self, with_cost: bool = True) -> bool:
@@ -94,14 +118,30 @@ class Iterate:
         parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
         return sum(factor.norm(part) * factor.resolution for factor, part in parts)
 
+    def scatter(self) -> float:
+        """How much the cost does change when the point's last digits do."""
+        frame, rng, moves = self.frame, fixed_rng("scatter"), []
+        for factor in frame.factors:
+            move = factor.random_vector(rng)
+            move = move * np.abs(factor.point) if factor.has_units else move
+            moves.append(
+                move
+                * (min(1000 * factor.resolution, 1e-4 * factor.unit) / (factor.norm(move) or 1.0))
+            )
+        curve, changes = frame.line(frame.join(moves)), []
+        for t in 1.0, -1.0:
+            if other := Iterate.trial(self.objective, curve(t)):
+                changes.append(abs(other.cost - self.cost))
+        return max((change for change in changes if change < math.inf), default=math.inf)
+
     def _forgiving(self) -> AbstractContextManager[None]:
         """A trial point can be singular to the user's code. Step back from it, as from NaN."""
-        return suppress(np.linalg.LinAlgError) if self.is_trial else nullcontext()
+        return suppress(ArithmeticError, ValueError) if self.is_trial else nullcontext()
 
     def _differentiate(self) -> tuple[Vector, float, Vector]:
         if self._gradient is None:
             gradient, size, given = None, math.nan, None
-            with self._forgiving(), np.errstate(invalid="ignore", over="ignore"):
+            with self._forgiving(), np.errstate(all="ignore"):
                 gradient, given = self.objective.gradient(self.frame)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
             self.objective.non_finite_values += not math.isfinite(size)
@@ -164,6 +204,9 @@ class Move:
         if end is None or not math.isfinite(end.cost):
             return math.inf
         difference = end.cost - before
+        # No convex cost falls faster than its slope. One that has become rounding alone often does.
+        if -difference > origin.size - 2 * t * self.slope and end.scatter() > -difference / 1000:
+            return math.inf
         objective = origin.objective
         objective.largest_cost = max(objective.largest_cost, abs(before))
         short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.blur**0.5)

@@ -1,5 +1,6 @@
 """The door for problems: what one offers is found out here, once for each run."""
 
+import inspect
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from pymanopt import Problem
+from pymanopt.autodiff import Function
 
 from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
@@ -26,6 +28,9 @@ class Objective:
     Attributes:
         mean: The problem, if it is one of our means, which bring Newton steps of their own.
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
+        has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
+        multiples: What each factor's gradient is divided by, once it is known to be a multiple.
+        complaints: What the user should be warned of when the run ends.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -43,6 +48,10 @@ class Objective:
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
         self._has_hessian = self._euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
+        self.has_written_gradient = not self.mean and _is_written(problem, "gradient")
+        self.has_written_hessian = not self.mean and _is_written(problem, "hessian")
+        self.multiples: list[float] | None = None
+        self.complaints: list[str] = []
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
@@ -60,9 +69,9 @@ class Objective:
         """The gradient in coordinates, and as the problem gave it."""
         self.gradient_evaluations += 1
         if not self._euclidean:
-            given = _owned(frame, self._problem.riemannian_gradient(frame.point))
+            given = self._corrected(frame, self._problem.riemannian_gradient(frame.point))
             return frame.coordinates(given), given
-        given = _owned(frame, self._problem.euclidean_gradient(frame.point))
+        given = self._corrected(frame, self._problem.euclidean_gradient(frame.point))
         if self._first_gradient is None:
             self._first_gradient = given
         self._curved = self._curved or not are_equal(given, self._first_gradient)
@@ -75,11 +84,20 @@ class Objective:
         try:
             with np.errstate(all="ignore"):
                 product = self._product(frame, vector, gradient, given)
-        except Exception:  # backends fail in many ways on what they cannot differentiate twice
-            self._has_hessian = False
+        except Exception as error:  # backends fail in many ways on what they cannot differentiate
+            self.drop_hessian(f"raised {error!r}")
             return None
         self._products += not self.mean
         return product if is_finite(product) else None
+
+    def drop_hessian(self, fault: str) -> None:
+        """From now on, take differences of gradients in its place."""
+        self._has_hessian = False
+        if self.has_written_hessian:
+            self.complaints.append(
+                f"The problem's Hessian {fault}, so the run went on without it. Mend it for a "
+                "faster run: pymanopt.tools.diagnostics.check_hessian helps."
+            )
 
     def preconditioner(self, frame: Frame) -> Callable[[Vector], Vector] | None:
         """The problem's own, if it has one."""
@@ -89,6 +107,13 @@ class Objective:
         return lambda vector: frame.coordinates(
             _owned(frame, function(frame.point, _owned(frame, frame.tangent(vector))))
         )
+
+    def _corrected(self, frame: Frame, gradient: Any) -> Vector:
+        gradient = _owned(frame, gradient)
+        if self.multiples is None:
+            return gradient
+        pairs = zip(frame.split(gradient), self.multiples, strict=True)
+        return frame.join([_divided(part, multiple) for part, multiple in pairs])
 
     def _product(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Vector:
         tangent = _owned(frame, frame.tangent(vector))
@@ -109,6 +134,20 @@ def _is_pymanopts(function: Callable[..., Any]) -> bool:
     """Whether ``Problem`` made this function for want of the user's. Only its name tells."""
     name = getattr(function, "__qualname__", "")
     return name.startswith(("Problem.riemannian_", "Problem.__init__."))
+
+
+def _is_written(problem: Problem, derivative: str) -> bool:
+    """Whether the user gave the gradient or the Hessian, and no backend derived it."""
+    name = f"euclidean_{derivative}"
+    return (
+        not _is_pymanopts(getattr(problem, f"riemannian_{derivative}"))
+        or getattr(type(problem), name) is not getattr(Problem, name)
+        or isinstance(inspect.unwrap(getattr(problem, f"_{name}")), Function)
+    )
+
+
+def _divided(value: Any, number: float) -> Any:
+    return [part / number for part in value] if type(value) is list else value * (1 / number)
 
 
 def _real_number(cost: object) -> float:

@@ -138,8 +138,14 @@ class IntervalRegion(Region):
     def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         return self._touch(frame, gradient).active()
 
-    def _closed(self, frame: Frame) -> Interval:
-        return self._interval.closed(frame.point / FAR, frame.point * FAR)
+    def _closed(self, frame: PositiveFrame) -> Interval:
+        closed = self._interval.closed(frame.point / FAR, frame.point * FAR)
+        # Rounding can leave a multiple of a nearly singular point without a factor of its own.
+        if self._interval.lower is None:
+            closed.lower_factor = frame.factor / FAR**0.5
+        if self._interval.upper is None:
+            closed.upper_factor = frame.factor * FAR**0.5
+        return closed
 
     def _family(self) -> Starts:
         self._starts = self._starts or Starts(self._interval, identity_on(self.manifold))

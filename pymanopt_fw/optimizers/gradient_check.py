@@ -1,0 +1,136 @@
+"""Whether the gradient at a run's last point is the cost's. A bound from a wrong one is worthless.
+
+Along a few short segments in the set, slopes from differences of the cost are compared with those
+that the gradient claims. Each factor of a product is judged alone.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
+from ..geometry.matrices import EPS, Array
+from ..oracles.region import EUCLIDEAN, Region
+from ..problems.iterates import Iterate, Move
+
+#: Slopes agree if they differ by this share of themselves...
+_SLOPE = 1e-3
+#: ...or by what this share of the point would change them. That allows for finite differences, and
+#: leaves the cost about 8 digits.
+_POINT = 1e-4
+#: The lengths of segment to try, as shares of the point.
+_LENGTHS = 1e-2, 0.3, 3e-4, 1e-5
+#: A fourth difference is one draw of the cost's noise, so the error allowed is many times it.
+_SAFETY = 100.0
+#: From five equally spaced costs: the slope at each end, and the fourth difference.
+_STENCILS = np.array([[-25, 48, -36, 16, -3], [3, -16, 36, -48, 25], [3, -12, 18, -12, 3]]) / 3
+
+
+class Verdict(NamedTuple):
+    #: For each factor, the gradient over the true one; NaN if it is no multiple of that.
+    multiples: list[float]
+    #: About how far the cost is from a smooth function.
+    noise: float
+
+
+class _Slopes(NamedTuple):
+    """At the two ends of a segment. ``error`` is that of the measured ones."""
+
+    measured: Array
+    claimed: Array
+    error: float
+    allowed: float
+
+
+def check_gradient(region: Region, iterate: Iterate, others: Sequence[Point]) -> Verdict:
+    """``others`` are feasible points. They give directions that leave the boundary."""
+    multiples, noises = [], []
+    for index in range(len(iterate.frame.factors)):
+        moves = _moves(region, iterate, others, index)
+        segments = [slopes for move in moves if (slopes := _measure(move))]
+        multiples.append(_multiple(segments))
+        noises += [segment.error / _SAFETY for segment in segments]
+    return Verdict(multiples, min(noises, default=0.0))
+
+
+def _multiple(segments: list[_Slopes]) -> float:
+    """1 if the slopes agree; else the one number by which they differ, if there is one."""
+    if not segments:
+        return 1.0
+    margins = np.array([[each.error + each.allowed] for each in segments])
+    measured = np.array([each.measured for each in segments]) / margins
+    claimed = np.array([each.claimed for each in segments]) / margins
+    if np.abs(measured - claimed).max() <= 1:
+        return 1.0
+    multiple = np.vdot(measured, claimed) / (np.vdot(measured, measured) or 1.0)
+    fits = multiple > 0 and np.abs(measured - claimed / multiple).max() <= 1
+    return float(multiple) if fits else math.nan
+
+
+def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int) -> Iterator[Move]:
+    """Paths in the set that move one factor: to the other points, and to random ones nearby."""
+    frame, rng = iterate.frame, fixed_rng("gradient check")
+    factor, part = frame.factors[index], region.parts[index] if region.parts else region
+    if factor is not frame and not region.parts:  # a user's set, which may couple the factors
+        factor = frame
+    ends = [other if factor is frame else other[index] for other in others]
+    ends += [part.project(factor.line(_random_move(factor, ends[0], rng))(1.0)) for _ in range(2)]
+    straight = factor.has_chords and EUCLIDEAN in part.geometries
+    for end in ends:
+        way = factor.difference(end) if straight else factor.way(end)
+        way = way * (1 / max(factor.relative_length(way), 1.0))
+        curve = factor.chord(way) if straight else factor.geodesic(way)
+        if factor is not frame:
+            way = frame.join(
+                [way if i == index else 0.0 * g for i, g in enumerate(iterate.gradient)]
+            )
+            curve = _within(frame.point, index, curve)
+        yield Move("probe", iterate, way, curve)
+
+
+def _within(point: Point, index: int, curve: Curve) -> Curve:
+    return lambda t: [curve(t) if i == index else part for i, part in enumerate(point)]
+
+
+def _random_move(frame: Frame, other: Point, rng: np.random.Generator) -> Vector:
+    """About half the size of the point; in a flat space, of each entry."""
+    vector = frame.random_vector(rng)
+    if frame.has_units:
+        sizes = np.abs(frame.point)
+        return vector * np.where(sizes > _POINT * np.abs(other), sizes, np.abs(other)) / 2
+    return vector * (0.5 / (frame.norm(vector) or 1.0))
+
+
+def _measure(move: Move) -> _Slopes | None:
+    """Seek a segment long enough to clear the cost's noise, and short enough to be smooth."""
+    found = []
+    for length in _LENGTHS if move.relative_length() > 0 else ():
+        if slopes := _slopes(move, length):
+            found.append(slopes)
+            if slopes.error <= slopes.allowed:
+                break
+    return min(found, key=lambda slopes: slopes.error / slopes.allowed, default=None)
+
+
+def _slopes(move: Move, length: float) -> _Slopes | None:
+    origin = move.origin
+    points = [origin, *(move.at(length * share) for share in (0.25, 0.5, 0.75, 1.0))]
+    costs, end = np.array([each.cost if each else math.nan for each in points]), points[-1]
+    if end is None or not np.isfinite(costs).all() or len(set(costs)) < 4 or not end.is_sound():
+        return None
+    *measured, fourth = _STENCILS @ (costs - costs[0])
+    last = -end.frame.inner(end.gradient, _back(move, end, length))
+    is_single = np.abs(costs).max() < 1e38 and (costs.astype(np.float32) == costs).all()
+    rounding = (2.0**-23 if is_single else EPS) * np.abs(costs).max() + origin.noise
+    bend = abs(measured[1] - measured[0]) / move.relative_length(length)
+    allowed = _SLOPE * np.abs(measured).max() + _POINT * bend
+    claimed = np.array([length * move.slope, last])
+    return _Slopes(np.array(measured), claimed, _SAFETY * (abs(fourth) + rounding), allowed)
+
+
+def _back(move: Move, end: Iterate, length: float) -> Vector:
+    """Minus the path's velocity at the segment's end, by a central difference."""
+    before, after = (end.frame.difference(move.curve(length * share)) for share in (0.9, 1.1))
+    return (before - after) * 5.0
