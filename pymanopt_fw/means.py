@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .geometry.interval import bound_violation, check_order
 from .geometry.matrices import EPS, Array, diagonal, outer
 from .inputs import (
     check_labels,
@@ -23,7 +24,6 @@ from .inputs import (
 )
 from .optimizers.mean import solve_mean
 from .optimizers.result import FrankWolfeResult, Status
-from .oracles.interval.bounds import bound_violation, check_order
 from .problems.karcher import KarcherCost
 from .problems.mean_cost import MeanCost
 from .problems.mean_problem import MeanProblem, manifold_of

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ..oracles.interval.bounds import Interval
+from ..geometry.interval import Interval
 from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
 from .interval_steps import IntervalSteps

@@ -5,9 +5,9 @@ from collections import deque
 import numpy as np
 
 from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.interval import Interval
 from ..geometry.matrices import Array, adjoint, congruence, inner, norm
 from ..geometry.positive import PositiveFrame
-from ..oracles.interval.bounds import Interval
 from ..oracles.interval.projection import Neighbourhood
 from ..oracles.interval.vertices import WhitenedInterval
 from ..oracles.region import ending_at

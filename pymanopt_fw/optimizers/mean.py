@@ -3,8 +3,8 @@
 import math
 
 from ..corrective.corrector import Corrector
+from ..geometry.interval import bound_violation, precedes
 from ..geometry.matrices import Array, invert_positive
-from ..oracles.interval.bounds import bound_violation, precedes
 from ..oracles.interval.oracle import IntervalOracle
 from ..oracles.region import Region
 from ..problems.iterates import Iterate

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
+from ..geometry.interval import Interval
 from ..geometry.manifolds import FLAT, frame_at, is_a, some_point
 from ..geometry.positive import PositiveFrame
 from .barrier import Barrier, no_barrier
 from .interval.barrier import IntervalBarrier
-from .interval.bounds import Interval
 from .interval.contact import matrix_escapes
 from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Escape, Region
 

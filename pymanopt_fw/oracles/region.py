@@ -9,8 +9,8 @@ from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.matrices import Array
 
 if TYPE_CHECKING:
+    from ..geometry.interval import Interval
     from .barrier import Barrier
-    from .interval.bounds import Interval
     from .spectral import SpectralSet
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
@@ -22,7 +23,6 @@ from ...geometry.positive import PositiveFrame
 from ...inputs import read_number
 from ..barrier import Barrier
 from ..door import ProjectingOracle
-from ..interval.bounds import Interval
 from ..interval.chords import SHIFTS
 from ..interval.contact import Contact, touching, unpressed
 from ..interval.oracle import IntervalRegion

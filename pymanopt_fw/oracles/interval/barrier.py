@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...geometry.frame import Curve, Frame
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
@@ -21,7 +22,6 @@ from ...geometry.matrices import (
 from ...geometry.positive import PositiveFrame
 from ..barrier import Barrier
 from ..slacks import MatrixSlacks, Stride
-from .bounds import Interval
 from .starts import scatter
 
 #: An upper bound this many times the point no longer holds the barrier's push.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     Array,
     adjoint,
@@ -17,7 +18,6 @@ from ...geometry.matrices import (
 )
 from ...geometry.positive import PositiveFrame
 from ..region import FAR, SHRINK, ActiveConstraint, Escape
-from .bounds import Interval
 
 #: A bound is active within this share of the point, or within what rounding blurs.
 _TOUCHING = 1e-6

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
+from ...geometry.interval import Interval
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_choice, read_number
@@ -14,7 +15,6 @@ from ..barrier import Barrier
 from ..door import ProjectingOracle
 from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Escape, Face, Region
 from .barrier import IntervalBarrier, toward_middle
-from .bounds import Interval
 from .chords import chord_bound, far_above, near_bound
 from .contact import Contact, matrix_escapes, unpressed
 from .sides import Sides, identity_on

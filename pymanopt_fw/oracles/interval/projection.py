@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
@@ -21,7 +22,6 @@ from ...geometry.matrices import (
     outer_sum,
 )
 from ...geometry.positive import PositiveFrame
-from .bounds import Interval
 
 #: No step multiplies or divides the point by more. This keeps loose bounds out of the arithmetic.
 _REACH = 100.0

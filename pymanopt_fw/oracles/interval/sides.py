@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
+from ...geometry.interval import Interval, check_order
 from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array
 from ...inputs import check_labels, fit_bound, read_side
 from ..door import shown
-from .bounds import Interval, check_order
 
 
 class Sides:

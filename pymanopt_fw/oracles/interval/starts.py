@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...geometry.frame import fixed_rng, gaussian_like
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     Array,
     compose,
@@ -16,7 +17,6 @@ from ...geometry.matrices import (
     stacked,
 )
 from ..region import LOOSE, OPEN_RANGE
-from .bounds import Interval
 
 #: The share of its room by which an eigenvalue is moved.
 _SCATTER = 0.1

@@ -6,6 +6,7 @@ docs/method.md derives each formula.
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     Array,
     adjoint,
@@ -20,7 +21,6 @@ from ...geometry.matrices import (
     log_slopes,
 )
 from ...geometry.positive import PositiveFrame
-from .bounds import Interval
 
 #: A matrix W as its eigenvalues and eigenvectors.
 Spectrum = tuple[Array, Array]

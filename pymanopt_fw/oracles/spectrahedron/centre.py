@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     Array,
     compose,
@@ -15,7 +16,6 @@ from ...geometry.matrices import (
     norm,
     stacked,
 )
-from ..interval.bounds import Interval
 from .arguments import Constraint
 from .dual import Coordinates, Dual, Response
 from .reduction import Conflict

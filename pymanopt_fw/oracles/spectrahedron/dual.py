@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
@@ -25,7 +26,6 @@ from ...geometry.matrices import (
     norm,
     outer,
 )
-from ..interval.bounds import Interval
 from .reduction import Conflict
 from .rows import Rows
 

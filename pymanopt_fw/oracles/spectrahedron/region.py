@@ -8,6 +8,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
+from ...geometry.interval import Interval, precedes
 from ...geometry.matrices import (
     EPS,
     Array,
@@ -24,7 +25,6 @@ from ...geometry.matrices import (
 from ...geometry.positive import PositiveFrame
 from ..barrier import Barrier
 from ..interval.barrier import toward_middle
-from ..interval.bounds import Interval, precedes
 from ..interval.chords import chord_bound, near_bound
 from ..interval.contact import Contact, matrix_escapes, touching, unpressed
 from ..interval.starts import Starts, scatter

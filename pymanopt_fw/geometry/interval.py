@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.matrices import (
+from .matrices import (
     EPS,
     Array,
     adjoint,
