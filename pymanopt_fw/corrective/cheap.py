@@ -52,6 +52,10 @@ class CheapSteps:
 
     @property
     def are_failing(self) -> bool:
+        if self._iterate.objective.is_linear or not (
+            self._region.is_whole or isinstance(self._projected, IntervalSteps)
+        ):
+            self._catch_up()
         return self._projected.failing
 
     @property

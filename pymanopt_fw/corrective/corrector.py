@@ -2,19 +2,19 @@
 
 import math
 
-import numpy as np
-
+from ..geometry.frame import Vector
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
 from .cheap import CheapSteps
 from .mean_steps import MeanSteps
-from .newton import Newton, entering_step, price
-from .unknowns import Unknowns
+from .newton import Goal, Newton, entering_step, price
 
 #: A run ends when steps gain about this many powers of ten less than the first ones did.
 _DIGITS = 16
 #: The rate of cheap steps is not judged on fewer.
 _TRIAL = 14
+#: The share of a point that rounding blurs once it is nearly singular.
+_COLLAPSED = 1e-8
 
 
 class Corrector:
@@ -24,10 +24,13 @@ class Corrector:
         changes: How often the method has changed.
     """
 
+    #: The error that is allowed in the cost. The run sets it.
+    goal: Goal
+
     def __init__(self, region: Region, start: Iterate) -> None:
         self._region, self._iterate = region, start
         self._method: CheapSteps | Newton = _cheap_steps(region, start)
-        self._price = price(start.frame)
+        self._price, self._first_blur = price(start.frame), start.frame.blur
         self._proposal: Move | None = None
         self._taken: Step | None = None
         # The least gain that a cheap step has promised so far, after each, as a power of ten.
@@ -52,12 +55,37 @@ class Corrector:
         return isinstance(self._method, Newton) and self._method.is_settled
 
     @property
+    def error(self) -> float:
+        """How far the cost is above its least, if Newton steps can tell."""
+        return self._method.error if isinstance(self._method, Newton) else math.inf
+
+    @property
+    def last_direction(self) -> Vector | None:
+        """That of the next move from the present iterate, or else of the move that led here."""
+        if self._proposal and self._iterate.frame.norm(self._proposal.direction):
+            return self._proposal.direction
+        return self._taken and -1.0 * self._iterate.frame.difference(self._taken.origin.point)
+
+    @property
+    def is_finished(self) -> bool | None:
+        """Whether the barrier has faded and the point is at its centre; ``None`` if there is none."""
+        method = self._method
+        return method.is_finished if isinstance(method, Newton) and method.has_barrier else None
+
+    @property
+    def is_at_a_loss(self) -> bool:
+        """Whether the cheap steps are not worth proposing."""
+        return isinstance(self._method, CheapSteps) and self._method.are_failing
+
+    @property
     def has_tried_newton(self) -> bool:
         return self._ceiling < math.inf
 
     def step(self) -> Step | None:
         method = self._method
-        is_poor = isinstance(method, CheapSteps) and (self._is_slow() or method.are_failing)
+        is_poor = isinstance(method, CheapSteps) and (
+            method.are_failing or self._is_slow() or self._is_collapsing()
+        )
         if is_poor and (step := self.change()):
             return step
         self._taken = self._method.take(self.proposal)
@@ -76,16 +104,12 @@ class Corrector:
             self._taken = self._method.step_back(iterate)
             if self._taken:
                 return self._taken
-            self._use(_cheap_steps(self._region, iterate))
-            return self.step()
+            self._use(cheap := _cheap_steps(self._region, iterate))
+            return self.change() if cheap.are_failing else self.step()
         if self._price == math.inf or self._method.are_newtons or not iterate.cost < self._ceiling:
             return None
         step = entering_step(self._region, iterate)
-        try:
-            unknowns = Unknowns.at(self._region, step.end if step else iterate)
-            newton = Newton(unknowns) if unknowns else None
-        except np.linalg.LinAlgError:
-            newton = None
+        newton = Newton.at(self._region, step.end if step else iterate, self.goal)
         if newton is None:
             self._price = math.inf
             return None
@@ -97,6 +121,12 @@ class Corrector:
         self._ceiling = min(self._ceiling, self._iterate.cost - 1e-6 * self._iterate.size)
         self._method, self._proposal, self._gains = method, None, []
         self.changes += 1
+
+    def _is_collapsing(self) -> bool:
+        """Whether the point is becoming singular while there is still much to gain."""
+        iterate = self._iterate
+        is_blurred = iterate.frame.blur > max(_COLLAPSED, 1e3 * self._first_blur)
+        return is_blurred and -self.proposal.slope > 100 * _COLLAPSED * iterate.size
 
     def _is_slow(self) -> bool:
         """Whether, at the rate of their later half, cheap steps would cost more than Newton's."""

@@ -52,6 +52,8 @@ class IntervalSteps(ProjectedSteps):
             step = -frame.difference(origin.point)
             secant = step, change
             self._linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
+            is_closed = self._interval.lower is not None and self._interval.upper is not None
+            self.failing = self._linear and not is_closed  # such steps only shrink or grow it
         self._metric.move_to(frame, secant)
         self.rescaled = self._metric.power > 0
         if self._proposed is not None:

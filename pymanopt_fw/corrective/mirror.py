@@ -18,25 +18,23 @@ _LONGEST = 1e3
 _FIRST = 0.01
 #: The short Barzilai-Borwein length is at least this share of the long one.
 _LEAST_COSINE = 0.2
-#: A projection that fails costs as much as several Newton steps, so few are allowed.
-_MOST_FAILURES = 2
+#: A costly projection pays only if the cost is the mirror itself, to within this misfit.
+_MATCHED = 1e-6
 
 
 class MirrorSteps(ProjectedSteps):
     """Barzilai-Borwein steps, with whichever mirror has fitted the run's secants best."""
 
     def __init__(self, form: SpectralSet) -> None:
-        self._form = form
+        self._form, self.failing = form, form.is_failing
         self._lengths = [SpectralLength() for _ in _MIRRORS]
         self._misfits = np.zeros(len(_MIRRORS))
         self._last: tuple[Array, Array, list[Array]] | None = None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         assert isinstance(frame, PositiveFrame)
-        position, slope = self._form.position(frame, gradient)
-        own = frame if position is frame.point else PositiveFrame(frame.manifold, position)
-        self._frame, self._own = frame, own
-        images = [-gram(adjoint(own.inverse)), position]  # the mirrors' gradients
+        self._frame, position, slope = frame, frame.point, frame.to_euclidean(gradient)
+        images = [-gram(adjoint(frame.inverse)), position]  # the mirrors' gradients
         if self._last:
             step, change = position - self._last[0], slope - self._last[1]
             for i, before in enumerate(self._last[2]):
@@ -46,23 +44,25 @@ class MirrorSteps(ProjectedSteps):
                 # Much of the gradient's change may be across the set, where no step can follow.
                 most = sy * (sy / ss) / _LEAST_COSINE if min(ss, sy) > 0 else yy
                 self._lengths[i].update(ss, sy, min(yy * (ss / (inner(s, s) or ss or 1.0)), most))
+            is_matched = self._misfits.min() < _MATCHED and norm(change) > 1e-10 * norm(slope)
+            self.failing |= self._form.is_costly and not is_matched
         self._last = position, slope, images
         self._choice = best_fit(self._misfits, tie=1e-9)
         self.rescaled = self._choice > 0
 
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
-        (position, slope, images), i, frame = self._last, self._choice, self._frame
+        (_, slope, images), i, frame = self._last, self._choice, self._frame
         size = norm(self._scaled(i, images[i]))
         length = self._lengths[i].at(norm(self._scaled(i, slope)), _FIRST * size, _LONGEST * size)
         if not length:
             return 0 * slope, lambda t: frame.point
         target = images[i] - length * slope
-        end, self.touched = self._form.nearest(frame, _MIRRORS[i], target, position, length)
-        self.failing = self._form.failures >= _MOST_FAILURES
+        end, self.touched = self._form.nearest(frame, _MIRRORS[i], target, length)
+        self.failing |= self._form.is_failing
         change = end - frame.point
         return frame.coordinates(change), ending_at(end, lambda t: frame.point + t * change)
 
     def _scaled(self, index: int, gradient: Array) -> Array:
         """A gradient in coordinates that are orthonormal in a mirror's metric."""
-        return self._own.from_euclidean(gradient) if _MIRRORS[index] is LOG_DET else gradient
+        return self._frame.from_euclidean(gradient) if _MIRRORS[index] is LOG_DET else gradient

@@ -1,57 +1,100 @@
-"""Newton steps, by a primal-dual interior method whose every iterate is feasible.
-
-Each step lowers the cost plus a weight times the sets' barriers, and the weight falls as soon as
-the point is near the least of that sum. docs/method.md has the details.
-"""
+"""Newton steps: the interior method's plans, tried on the user's cost."""
 
 import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from ..geometry.frame import Frame
-from ..geometry.matrices import Array
+from ..geometry.frame import Frame, Vector
+from ..geometry.interval import Interval
+from ..geometry.manifolds import joint_curve
+from ..geometry.matrices import compose, eigh, hermitian
+from ..geometry.positive import PositiveFrame
+from ..interior.block import Block
+from ..interior.dense import products_needed
+from ..interior.kronecker import Kronecker
+from ..interior.method import Interior, Plan
 from ..oracles.region import Region
-from ..oracles.slacks import Stride, longest
 from ..problems.iterates import Iterate, Move, Step
-from .equations import Equations
-from .hessian import DENSE_LIMIT, products_needed
 from .projected import LONGEST
-from .unknowns import Unknowns
 
-#: About what a run of Newton steps costs, in cheap steps, besides measuring the Hessian.
-_OVERHEAD = 70
+#: About what a run of Newton steps costs, in cheap steps, and the most that its products add.
+_OVERHEAD, _PRODUCTS = 50, 100
 #: The share of the way to the middle of the set at which Newton steps begin.
 _INSIDE = 0.05
-#: The weight falls once a step would gain less than this share of the barrier's own error.
-_CENTRED = 0.2
-#: After this many steps at one weight, the point is creeping along a wall. It gains about the
-#: weight a step, so the weight is raised.
-_PATIENCE, _RAISE = 6, 5.0
+#: A direction is grown if the cost would notice it only at this many times its size.
+_UNSEEN = 100.0
+#: Curvature below this share of the slope counts as none.
+_FLAT = 1e-20
 #: A step this much shorter than the point ends the method.
 _FINISHED = 1e-10
 #: Steps that are cut to this share have met a kink, NaN, or noise in the derivatives.
 _BLOCKED = 0.005
-#: The shares of the way to the boundary at which the model is compared.
-_SHARES = 1.01 - np.geomspace(0.01, 0.95, 24)
+#: A quadratic cost gains half of what its slope promises. One that gains this is flattening out,
+#: as a logarithm does, so steps this many times longer are tried.
+_FLATTENING, _FURTHER = 0.6, 4.0
+#: Steps aim at this share of the error allowed in the cost, and at this share of the point.
+_CAUTION, _POINT = 0.1, 1e-7
+#: For the point's sake the weight falls at most by this share more, and while rounding blurs the
+#: point by less than the second.
+_NEARLY, _MOST_BLUR = 1e-4, 1e-5
+#: After a whole step that changes no slack by more than this share, the point is at the centre.
+_CENTRED = 0.1
+
+#: Gives the error that is allowed in the cost at a point.
+Goal = Callable[[Iterate], float]
 
 
 def price(frame: Frame) -> float:
-    """About how many cheap steps Newton's would cost in all; infinite past the dense limit."""
+    """About how many cheap steps Newton's would cost in all."""
     shapes = [(f.copies, int(f.manifold.dim) // f.copies) for f in frame.factors]
-    if not 0 < max(d for _, d in shapes) <= DENSE_LIMIT:
-        return math.inf
-    return _OVERHEAD + products_needed(shapes) / 2
+    return _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
 
 
 def entering_step(region: Region, iterate: Iterate) -> Step | None:
-    """A short step off the boundary, if there is a boundary."""
-    direction = region.inward(iterate.frame, iterate.gradient)
-    move, share = Move("newton", iterate, direction, iterate.frame.line(direction)), _INSIDE
-    while move.relative_length(share) > _FINISHED:
-        if move.change(share) <= iterate.size and (step := move.step(share)):
+    """A short step off the boundary, if there is a boundary: as far in as the cost allows."""
+    frame, inward = iterate.frame, region.inward(iterate.frame, iterate.gradient)
+    pairs = enumerate(zip(region.parts or [region], frame.factors, strict=False))
+    growth = frame.join([_growth(part, iterate, index) for index, (part, _) in pairs])
+    for share in 0.1 ** np.arange(10 if frame.norm(inward + growth) else 0):
+        vector = (_INSIDE * float(share)) * growth + _INSIDE * min(1e3 * float(share), 1.0) * inward
+        move = Move("newton", iterate, vector, frame.line(vector))
+        is_inside = (end := move.at(1.0)) and region.contains(end.point)
+        if is_inside and move.change(1.0) <= iterate.size and (step := move.step(1.0)):
             return step
-        share /= 10
     return None
+
+
+def _growth(part: Region, iterate: Iterate, index: int) -> Vector:
+    """A way to grow a matrix in the directions in which it is too small for the cost to notice.
+
+    Raw units or a collapse can leave it so by many powers of ten, and a Newton step only doubles it.
+    """
+    frame, slopes = iterate.frame.factors[index], iterate.frame.split(iterate.gradient)
+    if (
+        not (isinstance(frame, PositiveFrame) and isinstance(part.form, Interval))
+        or iterate.objective.is_linear
+    ):
+        return 0 * slopes[index]
+
+    def product(vector: Vector) -> Vector:
+        parts = [vector if i == index else 0.0 * slope for i, slope in enumerate(slopes)]
+        return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))[index]
+
+    with suppress(np.linalg.LinAlgError):
+        (model := Kronecker(frame)).fit(frame, product, _FLAT * iterate.sensitivity)
+        sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
+        sizes = sizes / sizes[..., :1]
+        growth = compose(np.where(sizes > _UNSEEN, sizes, 0), axes)
+        if part.form.upper is not None:
+            room = compose(*part.form.room_above(frame.factor))
+            growth = hermitian(
+                growth @ np.linalg.solve(growth + room + 1e-9 * np.eye(axes.shape[-1]), room)
+            )
+        return growth
+    return 0 * slopes[index]
 
 
 class Newton:
@@ -59,35 +102,66 @@ class Newton:
 
     Attributes:
         is_spent: Whether further steps would be lost in rounding.
+        error: About how far the present cost is above the least.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns, self._equations = unknowns, Equations(unknowns)
-        self._weight = self._equations.natural_weight(_INSIDE) if unknowns.order else 0.0
-        unknowns.weigh(self._weight)
-        self._last: tuple[Array, Stride] | None = None
-        # Steps at the present weight, and steps in a row that were blocked or gained only noise.
-        self._age = self._idle = 0
-        # The estimated error of the present point, and the least so far.
-        self._error, self._best = math.inf, (math.inf, unknowns.iterate)
+    def __init__(self, iterate: Iterate, blocks: Sequence[Block], goal: Goal) -> None:
+        self._goal, self._largest, self._caution = goal, 0.0, _CAUTION
+        self.is_finished = self._has_finished = False
+        self._iterate, self._blocks, self._method = iterate, blocks, Interior(blocks)
+        self.has_barrier = bool(self._method.order)
+        self._plan: Plan | None = None
+        self._taken: float | None = None
+        # Steps in a row that were blocked or gained only noise.
+        self._idle, self._allowed = 0, 0.0
+        self.error, self._best = math.inf, (math.inf, iterate)
         self.is_spent = self._has_strayed = False
 
+    @classmethod
+    def at(cls, region: Region, iterate: Iterate, goal: Goal) -> "Newton | None":
+        """``None`` if some set cannot describe itself to the method."""
+        pairs = list(zip(region.parts or [region], iterate.frame.factors, strict=False))
+        try:
+            blocks = [block for part, frame in pairs if (block := part.block(frame))]
+        except np.linalg.LinAlgError:
+            return None
+        return cls(iterate, blocks, goal) if len(blocks) == len(pairs) else None
+
     def observe(self, step: Step) -> None:
-        if self._last is not None:  # else it is the step in, or the step back
+        self._iterate, plan, method = step.end, self._plan, self._method
+        if plan and self._taken:  # else it is the step in, or the step back
             try:
-                self._equations.move(self._unknowns.advance(step.end, *self._last))
+                method.advance(step.end.frame.factors, plan, self._taken)
+                self.error = min(self.error, max(method.order * method.weight, self.error / 30))
+                is_centred = self._taken == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
+                self.is_finished = plan.is_last and (is_centred or step.end.objective.is_linear)
             except np.linalg.LinAlgError:
-                self._unknowns.iterate, self.is_spent = step.end, True
+                self.is_spent = True
 
     def propose(self) -> Move:
-        iterate = self._unknowns.iterate
+        iterate, frame, method = self._iterate, self._iterate.frame, self._method
+        is_linear = iterate.objective.is_linear and all(b.is_straight for b in self._blocks)
+        if self.is_finished:  # yet the run goes on
+            self._caution /= 30 if self._has_finished else 1
+            self.is_finished, self._has_finished = False, True
+        for block in self._blocks:
+            block.scale = iterate.size or 1.0
         try:
             if not self.is_spent:
-                self._choose_weight()
-                self._equations.solve(self._weight)
-                return self._unknowns.move(self._equations.solution)
-        except np.linalg.LinAlgError:
-            self.is_spent = True
+                with np.errstate(all="ignore"):
+                    plan = method.plan(
+                        frame.split(iterate.gradient),
+                        None if is_linear else self._hessian,
+                        self._least_weight,
+                    )
+                    curves = method.curves(plan)
+                curve = curves[0] if frame.factors[0] is frame else joint_curve(curves)
+                if np.isfinite(plan.move).all():
+                    self._plan, self.error = plan, method.error
+                    return Move("newton", iterate, frame.join(method.lift(plan)), curve)
+        except (np.linalg.LinAlgError, TimeoutError):
+            pass
+        self.is_spent = True
         return Move("newton", iterate, 0 * iterate.gradient, lambda t: iterate.point)
 
     def take(self, move: Move) -> Step | None:
@@ -96,89 +170,79 @@ class Newton:
     @property
     def is_settled(self) -> bool:
         """Whether, by its own estimate, the method has left the cost nothing to gain."""
-        return self._error < _FINISHED * self._unknowns.iterate.size
+        return self.error < _FINISHED * self._iterate.size
 
     def step_back(self, iterate: Iterate) -> Step | None:
         """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
-        (least, best), self._last, self.is_spent = self._best, None, True
+        (least, best), self._taken, self.is_spent = self._best, None, True
         self._best = math.inf, best  # there is only one step back
         if best is iterate or least == math.inf or not self._has_strayed:
             return None
         if best.cost > iterate.cost + 1e-9 * iterate.size:
             return None
-        self._error = least
-        self._unknowns.iterate = best
+        self.error, self._iterate = least, best
         return Step("newton", iterate, best, iterate.frame.difference(best.point))
 
+    def _least_weight(self) -> float:
+        """The weight at which the barrier spoils neither the cost nor the point."""
+        iterate, method, frame = self._iterate, self._method, self._iterate.frame
+        error, self._largest = method.order * method.weight, max(self._largest, iterate.size)
+        if error > _NEARLY * self._largest:
+            return 0.0
+        self._allowed = self._caution * self._goal(iterate)
+        share = self._allowed / error
+        if not iterate.objective.is_linear and share > _NEARLY:
+            pairs = zip(frame.factors, method.bias(), strict=True)
+            bias = max(factor.visible_share(part) for factor, part in pairs) or _POINT
+            lowest = max(_NEARLY * share, frame.blur / _MOST_BLUR * self._caution / _CAUTION)
+            share = min(share, max(self._caution * _POINT / bias, lowest))
+        return share * method.weight
+
+    def _hessian(self, parts: Sequence[Vector]) -> Sequence[Vector]:
+        iterate = self._iterate
+        if time.time() > iterate.objective.deadline:
+            raise TimeoutError
+        return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))
+
     def _search(self, move: Move) -> Step | None:
-        """Go where the model is least, and backtrack if the cost plus the barrier disagrees."""
-        unknowns, weight, noise = self._unknowns, self._weight, 4 * move.origin.noise
-        finished, gain = move.relative_length() < _FINISHED, self._equations.gain
-        quiet = max(noise, 1e-13 * move.origin.sensitivity)
-        self._error = abs(gain) + weight * unknowns.order
-        vector, share, bent = self._plan(move)
-        move, ratios, t = unknowns.move(vector), unknowns.ratios(vector), 1.0
+        """Go nearly to the boundary, and backtrack if the cost plus the barrier does not fall."""
+        plan, origin, frame = self._plan, move.origin, move.origin.frame
+        assert plan is not None
+        parts = zip(frame.factors, frame.split(move.direction), strict=True)
+        turn = max([f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords], default=0.0)
+        longest, noise = plan.longest(LONGEST / turn if turn else math.inf), 4 * origin.noise
+        t, slope = min(longest, 1.0), move.slope + plan.barrier_slope
         while move.relative_length(t) > _FINISHED / 1000:
-            barrier = weight * (t * unknowns.drift @ vector - np.log1p(t * ratios).sum())
-            promise, change = t * move.slope + barrier, move.change(t) + barrier
-            if change <= noise + 1e-4 * min(promise, 0) and (step := move.step(t)):
-                self._last = t * vector, Stride(t * share, t * bent, weight)
-                if t * share >= 0.5 and self._error < self._best[0]:  # a short step belies it
-                    self._best = self._error, move.origin
-                idle = self._error < quiet or t * share < _BLOCKED
-                self._idle = self._idle + 1 if idle else 0
-                self._has_strayed = self._best[1] is not move.origin
-                self.is_spent = finished or self._idle > 3
-                return step
-            t *= min(max(-promise / (change - promise) / 2, 0.1), 0.5) if change > promise else 0.5
+            change = move.change(t) + plan.barrier(t)
+            is_exact = origin.objective.is_linear and change < math.inf and move.step(t)
+            if (is_exact and origin.objective.is_linear) or change <= noise + 1e-4 * t * min(
+                slope, 0
+            ):
+                if t == 1 and change < _FLATTENING * slope < -1e3 * noise and not is_exact:
+                    t = self._stretched(move, plan, longest, change)
+                if step := move.step(t):
+                    self._record(move, t, noise)
+                    return step
+            excess = change - t * slope
+            t *= min(max(-t * slope / excess / 2, 0.1), 0.5) if excess > 0 else 0.5
         self.is_spent = True
         return None
 
-    def _choose_weight(self) -> None:
-        unknowns, share = self._unknowns, self._last[1].share if self._last else 0.0
-        self._age += 1
-        # A barrier that outweighed the cost's own slope would undo the progress so far.
-        room = 0 < _RAISE * self._weight * unknowns.order < 2 * unknowns.iterate.sensitivity
-        if self._age % _PATIENCE == 0 and room:
-            self._weight *= _RAISE
-            unknowns.weigh(_RAISE)
-        self._equations.factor()
-        error = self._weight * unknowns.order
-        trusted = share >= 0.5 and unknowns.is_dual_feasible
-        if trusted and self._equations.model_gain(self._weight) < _CENTRED * error:
-            self._weight, self._age = self._weight / (10 if share > 0.9 else 3), 0
+    def _stretched(self, move: Move, plan: Plan, longest: float, change: float) -> float:
+        t = 1.0
+        while _FURTHER * t <= min(longest, _FURTHER**5):
+            further = move.change(_FURTHER * t) + plan.barrier(_FURTHER * t)
+            if not further < change:
+                break
+            t, change = _FURTHER * t, further
+        return t
 
-    def _plan(self, move: Move) -> tuple[Array, float, float]:
-        """The best move by the model: along Newton's line, or an arc that bends with the wall."""
-        unknowns, equations, weight = self._unknowns, self._equations, self._weight
-        first, image, frame = equations.solution, equations.image, move.origin.frame
-        parts = zip(frame.factors, frame.split(move.direction), strict=True)
-        turns = [f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords]
-        most = LONGEST / float(np.max([LONGEST, *turns]))
-        ratios = unknowns.ratios(first)
-        if ratios.min(initial=0) > -0.5:
-            return most * first, most, 0.0
-
-        # Going as far as it may would leave the point against the wall, and later steps short.
-        gradient = unknowns.pull(move.origin.gradient) + weight * unknowns.drift
-        shares, bend = _SHARES * min(longest(ratios), most), max(float(first @ image), 0.0)
-        barriers = -np.log1p(np.outer(shares, ratios)).sum(axis=1)
-        values = shares * (gradient @ first) + shares**2 * bend / 2 + weight * barriers
-        least = values.min()
-        whole = shares[0] == 1 and values[0] < 0.7 * least
-        share = 1.0 if whole else float(shares[values.argmin()])
-        best = share * first, share, 0.0
-
-        second, stiffness = equations.correction(weight)
-        s = most
-        while s >= share / 2:
-            vector = s * first + s**2 * second
-            if longest(ratios := unknowns.ratios(vector)) == 1:
-                square = max(s**2 * bend + 2 * s**3 * float(second @ image) + s**4 * stiffness, 0.0)
-                value = gradient @ vector + square / 2 - weight * np.log1p(ratios).sum()
-                if value < least:
-                    best, least = (vector, s, s**2), value
-                elif best[2]:
-                    break
-            s = min(0.7 * s, 30 * share)
-        return best
+    def _record(self, move: Move, t: float, noise: float) -> None:
+        self._taken = t
+        if t >= 0.5 and self.error < self._best[0]:  # a short step belies the estimate
+            self._best = self.error, move.origin
+        is_idle = self.error < max(noise, 1e-13 * move.origin.sensitivity) or t < _BLOCKED
+        self._idle = self._idle + 1 if is_idle else 0
+        self._has_strayed = self._best[1] is not move.origin
+        is_spoilt = self._best[0] < self._allowed and t < _CENTRED  # by noise, with the goal met
+        self.is_spent = move.relative_length() < _FINISHED or self._idle > 3 or is_spoilt

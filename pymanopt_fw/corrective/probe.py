@@ -26,11 +26,11 @@ _SHORT = 1e-5
 _UNLIKE, _ROUNDS = 1e5, 4
 
 
-def probe(region: Region, iterate: Iterate, products: int) -> Step | None:
-    """A step that lowers the cost by more than rounding could, if one is found."""
+def probe(region: Region, iterate: Iterate, products: int, known: float) -> Step | None:
+    """A step that gains more than rounding could, and than is ``known`` to be left, if any does."""
     frame = iterate.frame
-    face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.project)
-    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise
+    face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
+    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + known
     for direction, slope, bend in _suspects(iterate, face, products):
         move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 0.01:
@@ -133,4 +133,4 @@ def _lanczos(
 
 
 def _kept(region: Region, curve: Curve) -> Curve:
-    return lambda t: region.project(curve(t))
+    return lambda t: region.restore(curve(t))

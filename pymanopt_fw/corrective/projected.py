@@ -125,6 +125,7 @@ class ProductSteps(ProjectedSteps):
         for part, factor, slope in zip(self._parts, frame.factors, gradient, strict=True):
             part.observe(factor, slope)
         self.rescaled = any(part.rescaled for part in self._parts)
+        self.failing = any(part.failing for part in self._parts)
 
     def propose(self) -> tuple[Vector, Curve]:
         directions, curves = zip(*(part.propose() for part in self._parts), strict=True)

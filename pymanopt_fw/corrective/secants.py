@@ -88,7 +88,7 @@ class InverseHessian:
     def _guess(self, frame: Frame, vector: Vector) -> Vector:
         """A multiple of the vector for each factor of a product, whose units may differ."""
         steps, changes = np.sum(self._sizes, axis=0)
-        scales = np.sqrt(np.divide(steps, changes, out=np.zeros_like(steps), where=changes > 0))
+        scales = np.divide(steps**0.5, changes**0.5, out=np.zeros_like(steps), where=changes > 0)
         scales /= scales @ self._sizes[-1][1] or 1.0
         # A factor that began with no slope has not moved, and with a scale of zero never would.
         scales[steps == 0] = 1 / sum(self._sizes[-1][1])

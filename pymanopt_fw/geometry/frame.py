@@ -74,9 +74,17 @@ class Frame:
         """The first-order change of cost when the point's leading digit changes."""
         return self.norm(gradient)
 
+    def noise(self, gradient: Vector) -> float:
+        """The change of cost when the point's entries are rounded."""
+        return self.norm(gradient) * self.resolution
+
     def relative_length(self, vector: Vector) -> float:
         """About the share by which this move changes the point."""
         return self.norm(vector)
+
+    def visible_share(self, vector: Vector) -> float:
+        """Likewise, but of the entries, to which a vanishing eigenvalue adds nothing."""
+        return self.relative_length(vector)
 
     def geodesic(self, direction: Vector) -> Curve:
         if hasattr(type(self.manifold).exp, "__wrapped__"):  # Pymanopt's mark of a missing method

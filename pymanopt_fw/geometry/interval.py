@@ -13,6 +13,7 @@ from .matrices import (
     diagonal,
     diagonal_matrix,
     eigh,
+    gram_eigh,
     invert_lower,
     is_positive_definite,
     outer,
@@ -68,6 +69,11 @@ class Interval:
     def wide(self) -> Array:
         """Which eigenvalues, in ascending order, of a matrix congruent to U - L are not zero."""
         return np.array([True]) if self.upper is None else self._width[2]
+
+    def room_above(self, factor: Array) -> tuple[Array, Array]:
+        """Eigenvalues and vectors of U - X, whitened by X's factor. Small ones stay exact."""
+        values, axes = gram_eigh(adjoint(self.upper_inverse @ factor))
+        return np.maximum(1 / np.maximum(values, 1e-200) - 1, 0), axes
 
     def violation(self, point: Array) -> str | None:
         return bound_violation(point, self.lower, self.upper)

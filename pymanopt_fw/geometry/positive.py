@@ -10,11 +10,13 @@ from .matrices import (
     adjoint,
     compose,
     congruence,
+    diagonal,
     gram_eigh,
     gram_log,
     hermitian,
     invert_lower,
     norm,
+    outer,
     scaled_condition,
 )
 
@@ -50,6 +52,16 @@ class PositiveFrame(ArrayFrame):
         if not self._resolution:
             self._resolution = EPS * float(scaled_condition(self.point, self.inverse).sum())
         return self._resolution
+
+    def noise(self, gradient: Vector) -> float:
+        if self.resolution < 1e4 * EPS:
+            return super().noise(gradient)
+        # A nearly singular point is blurred only in directions in which the cost may not care.
+        sizes = outer(np.sqrt(diagonal(self.point)))
+        return min(4 * EPS * norm(self.to_euclidean(gradient) * sizes), super().noise(gradient))
+
+    def visible_share(self, vector: Vector) -> float:
+        return float(np.abs(self.tangent(vector) / outer(np.sqrt(diagonal(self.point)))).max())
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return congruence(self.inverse, tangent_vector)

@@ -17,16 +17,20 @@ class Certifier:
         is_trusted: False once the gradient is known to be wrong. No bound is then reported.
     """
 
-    def __init__(self, region: Region, objective: Objective, geometry: str | None) -> None:
-        self._region, self._geometry = region, geometry
+    def __init__(
+        self, region: Region, objective: Objective, geometry: str | None, rough: bool
+    ) -> None:
+        """With ``rough``, a costly vertex is found only for a step towards it."""
+        self._region, self._geometry, self._rough = region, geometry, rough
         known = objective.convexity or geometry
         self._senses = (known,) if known else region.geometries
         self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
         self.is_trusted = True
         self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
-    def vertex(self, iterate: Iterate) -> Answer:
-        answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry)
+    def vertex(self, iterate: Iterate, exact: bool = False) -> Answer:
+        rough = self._rough and not exact
+        answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry, rough)
         if answer is None:
             other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
             paths = "chords" if self._geometry == EUCLIDEAN else "geodesics"
@@ -34,7 +38,7 @@ class Certifier:
                 f"geometry={self._geometry!r} steps along {paths}, and those leave the oracle's "
                 f"set on this manifold ({iterate.frame.manifold}). Use geometry={other!r}, or none."
             )
-        return answer._replace(gap=_rounded_up(answer.gap, iterate))
+        return answer._replace(gap=_rounded_up(answer.gap, iterate, answer.direction))
 
     def bound(self, iterate: Iterate, near: bool = False) -> float | None:
         """The bound to report. With ``near``, chords end at twice the point."""
@@ -58,7 +62,7 @@ class Certifier:
 
     def move(self, iterate: Iterate) -> Move:
         """The path to the vertex."""
-        point, direction, _, _ = self.vertex(iterate)
+        point, direction, _, _ = self.vertex(iterate, exact=True)
         curve = self._region.path(iterate.frame, direction, self._geometry)
         return Move("frank-wolfe", iterate, direction, ending_at(point, curve))
 
@@ -81,7 +85,10 @@ class Certifier:
         local = self.local_bound(iterate)
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
-        answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN)
+        rough = (
+            self._rough and iterate.is_trial
+        )  # only a user's start can hide a costly vertex's gain
+        answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None
         move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
@@ -104,6 +111,10 @@ class Certifier:
         return None if bound is None else _rounded_up(bound, iterate)
 
 
-def _rounded_up(gap: float, iterate: Iterate) -> float:
-    """At a stationary point on the boundary, rounding decides the sign."""
-    return 0.0 if gap < 0 and gap >= -1e-10 * iterate.sensitivity - iterate.noise else gap
+def _rounded_up(gap: float, iterate: Iterate, direction: Vector | None = None) -> float:
+    """At a stationary point on the boundary, rounding decides the sign. A long way magnifies it."""
+    if not gap < 0:
+        return gap
+    frame = iterate.frame
+    way = 1.0 if direction is None else max(frame.relative_length(direction), 1.0)
+    return 0.0 if -gap <= (1e-10 + way * frame.blur) * iterate.sensitivity + iterate.noise else gap

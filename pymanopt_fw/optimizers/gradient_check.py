@@ -76,7 +76,7 @@ def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int
     if factor is not frame and not region.parts:  # a user's set, which may couple the factors
         factor = frame
     ends = [other if factor is frame else other[index] for other in others]
-    ends += [part.project(factor.line(_random_move(factor, ends[0], rng))(1.0)) for _ in range(2)]
+    ends += [part.restore(factor.line(_random_move(factor, ends[0], rng))(1.0)) for _ in range(2)]
     straight = factor.has_chords and EUCLIDEAN in part.geometries
     for end in ends:
         way = factor.difference(end) if straight else factor.way(end)

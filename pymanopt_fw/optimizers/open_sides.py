@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..geometry.frame import Frame
+from ..geometry.frame import Frame, Vector
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
 from ..oracles.region import Escape, Region
@@ -15,6 +15,8 @@ from .result import Status
 _RUNAWAY = 1e60
 #: A matrix that rounding blurs by this share is about as singular as it can get.
 _BLURRED = 1e-5
+#: An eigenvalue has vanished below this share of the largest, or if a step takes the second off it.
+_LOST, _SHRINKING = 1e-9, 0.2
 
 #: A run is looked at this often, and stopped if it was leaving at so many looks in a row.
 _EVERY, _LOOKS = 10, 4
@@ -25,8 +27,9 @@ _STEEP = 1e-3
 class Lookout:
     """A point is leaving if the cost still falls after it has gone a thousand times further."""
 
-    def __init__(self, region: Region) -> None:
-        self._region = region
+    def __init__(self, region: Region, start: Iterate | None) -> None:
+        """A run that is given its ``start`` can reach a singular answer, and is left to."""
+        self._region, self._start = region, start
         self._count = self._looks = 0
 
     def at_end(self, iterate: Iterate) -> Status | None:
@@ -37,9 +40,11 @@ class Lookout:
         if not self._region.is_open:
             return None
         self._count += 1
-        if any(_is_extreme(factor) for factor in iterate.frame.factors if factor.has_chords):
+        if is_extreme(iterate.frame):
             return self._escape(iterate)[0]
         blurred = iterate.frame.blur > _BLURRED
+        if iterate.objective.is_linear and self._escape(iterate, True)[0] is Status.UNBOUNDED:
+            return Status.UNBOUNDED  # no curvature can turn it back
         if self._count % _EVERY:
             return self._escape(iterate, only_steep=True)[0] if blurred else None
         status, steep = self._escape(iterate)
@@ -53,8 +58,12 @@ class Lookout:
         for escape in self._region.escapes(iterate.frame, iterate.gradient):
             move = Move("probe", iterate, escape.direction, iterate.frame.line(escape.direction))
             slope = move.slope + escape.slope
-            if slope < -_STEEP * iterate.sensitivity * move.relative_length():
-                if status := _followed(move, escape):
+            scale = iterate.sensitivity
+            if self._start and not escape.outward:  # that slope may be all the slope that is left
+                scale += abs(self._start.cost - iterate.cost)
+            if slope < -_STEEP * scale * move.relative_length():
+                is_spent = escape.outward and move.at(1.0) is None  # rounding allows it no more
+                if status := Status.UNBOUNDED if is_spent else _followed(move, escape):
                     return status, True
             elif slope < 0 and not only_steep:
                 gentle = gentle or _followed(move, escape)
@@ -71,6 +80,28 @@ def _followed(move: Move, escape: Escape) -> Status | None:
         if there + escape.slope < 1e-9 * (move.slope + escape.slope):
             return Status.UNBOUNDED if escape.outward else Status.SINGULAR
     return None
+
+
+def describe_singular(frame: Frame, direction: Vector | None) -> str:
+    """A direction has vanished if it is lost in rounding, or the run was still shrinking it."""
+    found = []
+    for index, factor in enumerate(frame.factors):
+        move = None if direction is None else frame.split(direction)[index]
+        owner = f" in factor {index}" * (factor is not frame)
+        if isinstance(factor, PositiveFrame):
+            values, n = np.linalg.eigvalsh(factor.point), factor.point.shape[-1]
+            is_lost = values < _LOST * values[..., -1:]
+            if move is not None and (shrinking := np.linalg.eigvalsh(move) < -_SHRINKING).any():
+                is_lost = shrinking
+            ranks = np.unique(n - is_lost.sum(axis=-1))
+            if ranks[0] < n:
+                rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
+                found.append(f"rank {rank} of {n}{owner}")
+    return "converged to a singular point" + f", of {', '.join(found)}" * bool(found)
+
+
+def is_extreme(frame: Frame) -> bool:
+    return any(_is_extreme(factor) for factor in frame.factors if factor.has_chords)
 
 
 def _is_extreme(frame: Frame) -> bool:

@@ -25,6 +25,7 @@ class Status(enum.Enum):
     #: A side of the set is open, and the cost keeps falling as the point grows.
     UNBOUNDED = "the cost falls without end"
     #: The lower side is open, and the cost keeps falling as an eigenvalue or entry nears zero.
+    #: ``converged`` tells whether it is within the tolerance of its limit there.
     SINGULAR = "the cost falls towards a singular point"
 
 
@@ -56,6 +57,8 @@ class FrankWolfeResult(CountedResult):
     status: Status
     hessian_evaluations: int = 0
     active: dict[str, ActiveConstraint] = field(default_factory=dict)
+    #: If the run has converged to a singular point, that outcome in words.
+    _singular: str = field(default="", repr=False)
 
     def __str__(self) -> str:
         bound = "none proved"
@@ -68,7 +71,7 @@ class FrankWolfeResult(CountedResult):
             _counted(self.hessian_evaluations, "Hessian product"),
         )
         rows = {
-            "status": self.status.value,
+            "status": self._singular or self.status.value,
             "cost": f"{self.cost:.10g}",
             "gap bound": bound,
             "active": active or "none",
@@ -81,7 +84,9 @@ class FrankWolfeResult(CountedResult):
     @property
     def converged(self) -> bool:
         """Whether the tolerance was met. For a cost that is not convex, that means stationary."""
-        return self.status is Status.CONVERGED
+        return self.status is Status.CONVERGED or (
+            self.status is Status.SINGULAR and bool(self._singular)
+        )
 
 
 def _counted(count: int, noun: str) -> str:

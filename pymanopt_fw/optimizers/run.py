@@ -19,11 +19,11 @@ from ..problems.objective import Objective
 from .announcer import Announcer
 from .certificate import Certifier
 from .gradient_check import check_gradient
-from .open_sides import Lookout
+from .open_sides import Lookout, describe_singular, is_extreme
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
 from .step_rules import SHORTEST, Segment, StepRule
-from .stopping import Digits, MinGap, Rule
+from .stopping import DIGITS, Digits, MinGap, Rule
 from .watch import Watch
 
 _STUCK = Status.STALLED, Status.NON_FINITE
@@ -56,16 +56,17 @@ class Run:
         self._began = time.time()
         self._optimizer = optimizer
         self._settings = settings = optimizer._settings
-        self._objective = objective = Objective(problem)
         self._region = region = bind(settings.oracle, problem.manifold)
         corrective = settings.corrective and region.can_project
+        self._objective = objective = Objective(problem, reuses=corrective)
+        objective.deadline = self._began + optimizer._max_time
         if initial_point is not None:
             self._start = Iterate.at(objective, read_start(region, initial_point))
         elif corrective:
             self._start = preferred_start(region, objective)
         else:
             self._start = Iterate.at(objective, region.ask_start())
-        self._certify = Certifier(region, objective, settings.geometry)
+        self._certify = Certifier(region, objective, settings.geometry, rough=corrective)
         self._corrective, self._make_rule = corrective, rule or Digits
         self._begin(self._start)
         self._announcer = Announcer(optimizer, settings._asdict(), self._certify)
@@ -74,7 +75,7 @@ class Run:
         self._last_non_finite = -math.inf
         self._with_cost = corrective or self._announcer.is_heard
         self._products = BRIEF if initial_point is None and not region.own_start else THOROUGH
-        self._interrupted = False
+        self._interrupted, self._singular = False, ""
         self.iterations = 0
         self.status = Status.NON_FINITE
 
@@ -85,15 +86,22 @@ class Run:
         self._rule = self._make_rule(self._certify, self._corrector, self._region)
         if (min_gap := self._settings.min_gap) is not None:
             self._rule = MinGap(self._certify, self._corrector, self._rule, min_gap)
-        self._watch, self._lookout = Watch(), Lookout(self._region)
+        if self._corrector:
+            self._corrector.goal = self._rule.allowed_error
+        self._watch, self._lookout = (
+            Watch(),
+            Lookout(self._region, iterate if self._corrective else None),
+        )
 
     def _loop(self) -> Status:
         while True:
             self._interrupted = self._announcer.announce(self.iterate, self.iterations, self._last)
             status = Status.CONVERGED if self._has_converged() else self._limit()
+            status = status or self._lookout.on_the_way(self.iterate, self._is_sure)
             step = None if status else self._step()
             if step is None:
-                status = status or self._stuck()
+                if status is None or (status is Status.SINGULAR and self._is_sure()):
+                    status = self._limit() or self._stuck()
                 step = self._second_opinion(status)
                 if step is None:
                     return status
@@ -115,11 +123,25 @@ class Run:
             self.iterate = self._best  # Newton steps begin by going uphill
         if not math.isfinite(self.iterate.cost):
             self.status = Status.NON_FINITE
-        elif self._certify.is_trusted and (self.converged or self.status in _STUCK):
-            self.status = self._lookout.at_end(self.iterate) or self.status
+        elif self._certify.is_trusted and (
+            self.converged or self.status in (*_STUCK, Status.SINGULAR)
+        ):
+            is_met, self.status = self.converged, self._lookout.at_end(self.iterate) or self.status
+            if self.status is Status.SINGULAR and (is_met or self._has_vanished()):
+                direction = self._corrector.last_direction if self._corrector else None
+                self._singular = describe_singular(self.iterate.frame, direction)
         if self._optimizer._verbosity:
             self._announcer.finish(self.reason)
         return self
+
+    def _has_vanished(self) -> bool:
+        """Whether the point and the cost's changes have both gone to zero, leaving no scale."""
+        bound = self._certify.bound(self.iterate)
+        return (
+            bound is not None
+            and bound < DIGITS**2 * self._start.size
+            and is_extreme(self.iterate.frame)
+        )
 
     def _audit(self) -> None:
         """Hold the gradient, and so the bound, to the cost itself."""
@@ -132,11 +154,7 @@ class Run:
             self.status, self._certify.is_trusted = Status.STALLED, False
             return
         if any(multiple != 1 for multiple in multiples):
-            objective.multiples = multiples
-            objective.complaints.append(
-                f"The problem's gradient is {', '.join(f'{m:.3g}' for m in multiples)} times the "
-                "cost's, so the run divided it by that. Mend the factor in one or the other."
-            )
+            objective.correct(multiples)
             self._resume(self.iterate)
         if self._is_disproved(noise):  # the cost is not convex, and the run has changed valleys
             self._resume(self._best)
@@ -167,11 +185,11 @@ class Run:
             return Status.CALLBACK
         if self.iterations >= self._optimizer._max_iterations:
             return Status.MAX_ITERATIONS
-        if time.time() - self._began >= self._optimizer._max_time:
+        if time.time() >= self._objective.deadline:
             return Status.MAX_TIME
         if self._objective.cost_evaluations >= self._optimizer._max_cost_evaluations:
             return Status.MAX_COST_EVALUATIONS
-        return self._lookout.on_the_way(self.iterate, self._is_sure)
+        return None
 
     def _step(self) -> Step | None:
         """A corrective step, or else Frank-Wolfe's. ``None`` if no step helps."""
@@ -208,8 +226,11 @@ class Run:
             step = None if sure else corrector.change()
         if step is None and status is Status.CONVERGED:
             step = self._certify.refutation(iterate, self._rule.useful_bound(iterate) / 100)
-            if step is None and corrector and not self._objective.convexity:
-                step = probe(self._region, iterate, self._products)
+            is_convex = self._objective.convexity or self._objective.is_linear
+            if step is None and corrector and not is_convex:
+                has_barrier = corrector.is_finished is not None
+                known = self._rule.allowed_error(iterate) if has_barrier else 0.0
+                step = probe(self._region, iterate, self._products, known)
             if step and self._rule.is_slight(step):  # near a flat origin, there is always another
                 return None
         if step:
@@ -238,7 +259,7 @@ class Run:
         )
 
     def _frank_wolfe_step(self) -> Step | None:
-        gap = self._certify.vertex(self.iterate).gap
+        gap = self._certify.vertex(self.iterate, exact=True).gap
         if not math.isfinite(gap):
             self._last_non_finite = self.iterations
             return None
@@ -265,15 +286,17 @@ class Run:
 
     @property
     def converged(self) -> bool:
-        return self.status is Status.CONVERGED
+        return self.status is Status.CONVERGED or bool(self._singular)
 
     @property
     def reason(self) -> str:
         when = f"after {self.iterations} iterations, {time.time() - self._began:.2f} seconds"
-        note = self._announcer.note(self.iterate, self.status, self._is_narrowed)
+        status = Status.CONVERGED if self.converged else self.status
+        note = self._announcer.note(self.iterate, status, self._is_narrowed)
         if self.status is Status.NON_FINITE and not self._start.is_sound():
             note = "Pass an initial_point at which the cost and its gradient are finite."
-        return f"Terminated - {self.status.value} {when}. {note}".rstrip()
+        outcome = self._singular or self.status.value
+        return f"Terminated - {outcome} {when}. {note}".rstrip()
 
     def result(self) -> FrankWolfeResult:
         iterate, sound = self.iterate, self.iterate.is_sound() and self._certify.is_trusted
@@ -288,6 +311,7 @@ class Run:
             hessian_evaluations=self._objective.hessian_evaluations,
             time=time.time() - self._began,
             log=self._announcer.log,
+            _singular=self._singular,
         )
 
     @property

@@ -15,6 +15,8 @@ from .certificate import Certifier
 
 #: How far a measurement of curvature goes, in units.
 _PROBE = 1e-4
+#: A way to a vertex is long if it has this many units for each unknown.
+_LONG = 10.0
 #: A free vector's unit is at least this share of its other lengths, for an answer at the origin.
 _FLOOR = 0.01
 #: For one in a set the share is far less, since a loose limit can put the first steps far out.
@@ -39,6 +41,7 @@ class Scale:
         self._extents = [0.0] * len(free)
         self._largest = [0.0] * len(free)
         self._probed: Iterate | None = None
+        self._known: list[float] = []
         self.total = 0.0
 
     def observe(self, step: Step) -> None:
@@ -47,7 +50,9 @@ class Scale:
         for i, (factor, s, y) in enumerate(parts):
             self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
             if length := factor.norm(s):
-                self._curvatures[i] = factor.norm(y) / length
+                # Newton steps towards a singular answer are long where the cost is flat.
+                known = self._curvatures[i] * (step.kind == "newton")
+                self._curvatures[i] = max(factor.norm(y) / length, known)
 
     def shares(self, frame: Frame, move: Vector) -> list[float]:
         """The share of each factor that a move changes, beyond rounding."""
@@ -75,9 +80,19 @@ class Scale:
             return True
         if not (lenient or test(self._parts(iterate, self._curvatures, lenient))):
             return False
-        if self._probed is not iterate:
+        if self._probed is not iterate or self._known:
+            self._known = []
             self._probed, self._curvatures = iterate, self._measure(iterate)
         return test(self._parts(iterate, self._curvatures, lenient))
+
+    def estimate(self, iterate: Iterate) -> float:
+        """The whole scale. Curvatures are measured again only if the gradient has changed much."""
+        if not (
+            self._probed and 0.1 < self._probed.size / (iterate.size or 1.0) < 10 and self._known
+        ):
+            self._probed, self._known = iterate, self._measure(iterate)
+        self._parts(iterate, self._known, False)
+        return self.total
 
     def _unit(self, factor: Frame, i: int, lenient: bool) -> float:
         """In a flat space, the point's size; but at most the set's, if that is far from zero."""
@@ -132,8 +147,10 @@ class Scale:
         directions = list(frame.split(self._certify.vertex(iterate).direction))
         slopes = frame.split(iterate.gradient)
         for i, (factor, slope) in enumerate(zip(frame.factors, slopes, strict=True)):
-            if not factor.norm(directions[i]):  # an inexact oracle may find no way down
-                directions[i] = self._part(i).inward(factor, slope)
+            # An inexact oracle may find no way down, and a long chord may see one direction only.
+            if not 0 < factor.relative_length(directions[i]) < _LONG * factor.manifold.dim:
+                inward = self._part(i).inward(factor, slope)
+                directions[i] = inward if factor.norm(inward) else directions[i]
             reach = factor.norm(directions[i])
             distance = min(_PROBE * self._unit(factor, i, False), reach)
             if (move := self._leading_move(frame, i)) is not None:

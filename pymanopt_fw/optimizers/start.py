@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..geometry.frame import Point
-from ..oracles.region import Region
+from ..oracles.region import OPEN_RANGE, Region
 from ..problems.iterates import Iterate
 from ..problems.objective import Objective
 
@@ -93,7 +93,9 @@ def _nearest_good(cost: _Scales, present: Level, low: float, high: float) -> Lev
     """Of the levels that do about as well as the best sound one, the nearest to the present."""
     here = min(max(present or 0.0, low), high)
     while (best := _best(cost, present, low, high)) is not None:
-        margin = _AS_WELL * min(cost(present) - cost(best), abs(cost(best)))
+        # A cost that falls to zero along with the point sets no scale of its own.
+        size = abs(cost(best)) if best > _FINE - OPEN_RANGE else math.inf
+        margin = _AS_WELL * min(cost(present) - cost(best), size)
         tried = [level for level in cost.costs if level is not None and low <= level <= high]
         good = [level for level in tried if cost(level) <= cost(best) + margin]
         nearest = min(good, key=lambda level: abs(level - here))

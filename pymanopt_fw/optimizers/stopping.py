@@ -37,6 +37,10 @@ class Rule:
         """For when no step helps. ``lenient`` asks no more than rounding is sure to allow."""
         return self.is_met(iterate)
 
+    def allowed_error(self, iterate: Iterate) -> float:
+        """About how far above its least the cost may be left."""
+        return 0.0
+
     def is_slight(self, step: Step) -> bool:
         """Whether a step changes none of the digits that were asked for."""
         return False
@@ -63,22 +67,32 @@ class Digits(Rule):
         super().__init__(self._progress, tolerance)
         self._certify, self._corrector = certify, corrector
         self._scale = Scale(certify, region)
+        self._first: float | None = None
 
     def observe(self, step: Step) -> None:
         self._scale.observe(step)
+        self._first = step.origin.known_cost if self._first is None else self._first
 
     def is_met(self, iterate: Iterate) -> bool:
+        corrector = self._corrector
+        if corrector and corrector.is_finished is not None:
+            return corrector.is_finished and self.is_met_when_stuck(iterate, lenient=False)
         moved = iterate.is_trial  # at the start, the length of a step is only a guess
-        if self._corrector and moved and self._progress(iterate) > self.tolerance:
+        if corrector and moved and self._progress(iterate) > self.tolerance:
             return False
         return self.is_met_when_stuck(iterate, lenient=False)
+
+    def allowed_error(self, iterate: Iterate) -> float:
+        return self.tolerance * _yardstick(
+            iterate, self._widened(iterate, self._scale.estimate(iterate))
+        )
 
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
         tolerance = self.tolerance
         if lenient:
             # The gap is of first order in the gradient's noise, but Newton's estimate of second.
             settled = self._corrector and self._corrector.is_settled
-            noise = max(iterate.frame.blur, _SETTLED if settled else 0.0)
+            noise = max(self._blur(iterate), _SETTLED if settled else 0.0)
             tolerance = 10 * max(tolerance, min(noise, _MOST_BLUR))
         bound = self._certify.local_bound(iterate)
         if (
@@ -92,7 +106,7 @@ class Digits(Rule):
         bound = self._certify.local_bound(iterate)  # finding the vertex may have improved it
 
         def passes(parts: list[Part]) -> bool:
-            scale = sum(part.scale for part in parts)
+            scale = self._widened(iterate, sum(part.scale for part in parts))
             error = sum(part.gap for part in parts) if bound is None else bound
             # At a flat origin the scale vanishes with the point, but a constant in the cost stays.
             least = EPS * abs(iterate.cost) if lenient else 0.0
@@ -102,7 +116,7 @@ class Digits(Rule):
             lost = 1e3 * EPS * (scale + abs(iterate.cost)) if lenient else 0.0
             if len(parts) > 1 and any(part.gap > tolerance * part.scale + lost for part in parts):
                 return False
-            return lenient or error <= tolerance * max(abs(iterate.cost), NEAR_ZERO * scale)
+            return lenient or error <= tolerance * _yardstick(iterate, scale)
 
         return self._scale.allows(passes, iterate, lenient)
 
@@ -112,11 +126,33 @@ class Digits(Rule):
     def useful_bound(self, iterate: Iterate) -> float:
         return 1e-6 * (abs(iterate.cost) + self._scale.total)
 
+    def _widened(self, iterate: Iterate, scale: float) -> float:
+        """Near a singular point most directions change nothing, so the run's gain counts too."""
+        if iterate.frame.blur < self.tolerance or self._first is None:
+            return scale
+        return max(scale, min(abs(iterate.cost), self._first - iterate.cost))
+
+    def _blur(self, iterate: Iterate) -> float:
+        """The share of the cost's scale that rounding hides. A singular point need hide none."""
+        frame, blur = iterate.frame, iterate.frame.blur
+        if blur < self.tolerance or not self._scale.total:
+            return blur
+        hidden = iterate.noise + frame.norm(iterate.hessian(iterate.rounding()))
+        return min(blur, hidden / self._scale.total)
+
     def _progress(self, iterate: Iterate) -> float:
+        if self._corrector and self._corrector.is_at_a_loss:
+            return math.inf
+        if self._corrector and self._corrector.is_finished is not None:
+            return self._corrector.error
         if self._corrector is None:
             bound = self._certify.local_bound(iterate)
             return abs(self._certify.vertex(iterate).gap if bound is None else bound)
         return self._scale.share(iterate.frame, self._corrector.proposal.direction)
+
+
+def _yardstick(iterate: Iterate, scale: float) -> float:
+    return min(max(abs(iterate.cost), NEAR_ZERO * scale), scale)
 
 
 class MinGap(Rule):
@@ -141,7 +177,12 @@ class MinGap(Rule):
         certify, corrector = self._certify, self._corrector
         # After a long step the next proposal is likely to be needed. If even that promises more
         # than the tolerance, the oracle need not be asked.
-        if corrector and self._length > 0.01 and -corrector.proposal.slope > 10 * self.tolerance:
+        if (
+            corrector
+            and self._length > 0.01
+            and not corrector.is_at_a_loss
+            and -corrector.proposal.slope > 10 * self.tolerance
+        ):
             return False
         if certify.is_within(iterate, self.tolerance):
             return True
@@ -160,6 +201,9 @@ class MinGap(Rule):
 
     def is_slight(self, step: Step) -> bool:
         return self._digits.is_slight(step)
+
+    def allowed_error(self, iterate: Iterate) -> float:
+        return self.tolerance
 
     def useful_bound(self, iterate: Iterate) -> float:
         return self.tolerance

@@ -10,6 +10,8 @@ from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a
 from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
+from ..interior.ball import BallBlock
+from ..interior.block import Block
 from .door import ProjectingOracle
 from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
 
@@ -120,6 +122,12 @@ class _Ball(Region):
         if normal is None:
             return None
         return Face(lambda vector: vector - frame.inner(normal, vector) * normal, self.project)
+
+    def inward(self, frame: Frame, gradient: Array) -> Array:
+        return frame.log(self._center.point)
+
+    def block(self, frame: Frame) -> Block:
+        return BallBlock(frame, self._center, self._radius)
 
     def exit_time(self, curve: Curve) -> float:
         return self._exit_time(curve, 1.0)

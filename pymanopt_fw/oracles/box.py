@@ -15,9 +15,9 @@ from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array
 from ..inputs import check_pairing, listed, read_array
-from .barrier import Barrier
+from ..interior.block import Block
+from ..interior.vectors import BoxBlock
 from .door import ProjectingOracle, shown
-from .entries import EntryBarrier
 from .region import (
     EUCLIDEAN,
     FAR,
@@ -228,8 +228,8 @@ class _Box(Region):
         down, up = self.project(point - sizes) - point, self.project(point + sizes) - point
         return np.where(up > -down, up, down)
 
-    def barrier(self, frame: Frame) -> Barrier:
-        return EntryBarrier(frame, self._lower, self._upper)
+    def block(self, frame: Frame) -> Block:
+        return BoxBlock(frame, self._lower, self._upper)
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         point = frame.point

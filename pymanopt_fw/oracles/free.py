@@ -7,8 +7,9 @@ from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.interval import Interval
 from ..geometry.manifolds import FLAT, frame_at, is_a, some_point
 from ..geometry.positive import PositiveFrame
-from .barrier import Barrier, no_barrier
-from .interval.barrier import IntervalBarrier
+from ..interior.block import Block
+from ..interior.matrices import MatrixBlock
+from ..interior.vectors import FreeBlock
 from .interval.contact import matrix_escapes
 from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Escape, Region
 
@@ -48,7 +49,7 @@ class FreeRegion(Region):
         elif frame.has_units and frame.unit > _FAR_OUT:
             yield Escape(True, FAR * frame.point)
 
-    def barrier(self, frame: Frame) -> Barrier | None:
+    def block(self, frame: Frame) -> Block | None:
         if isinstance(frame, PositiveFrame):
-            return IntervalBarrier(Interval(None, None), frame)
-        return no_barrier(frame)
+            return MatrixBlock(frame, Interval(None, None))
+        return FreeBlock(frame) if FreeBlock.serves(frame) else None

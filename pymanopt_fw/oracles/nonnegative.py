@@ -7,9 +7,9 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array, inner, norm
-from .barrier import Barrier
+from ..interior.block import Block
+from ..interior.vectors import OrthantBlock
 from .door import ProjectingOracle
-from .entries import EntryBarrier
 from .region import GEODESIC, ActiveConstraint, Answer, Face, Region
 
 #: An entry this small is at its limit.
@@ -76,26 +76,10 @@ class _Orthant(Region):
     def inward(self, frame: Frame, gradient: Array) -> Array:
         return frame.log(self.start())
 
-    def barrier(self, frame: Frame) -> Barrier:
-        return _OrthantBarrier(frame, np.zeros_like(frame.point), np.full_like(frame.point, np.inf))
+    def block(self, frame: Frame) -> Block:
+        return OrthantBlock(frame)
 
     def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         touches = frame.point <= _TOUCHING
         lower = ActiveConstraint(int(touches.sum()), touches * np.maximum(gradient, 0))
         return {"lower": lower} if touches.any() else {}
-
-
-class _OrthantBarrier(EntryBarrier):
-    """Moves are tangent, and end by scaling back to the sphere."""
-
-    def lift(self, move: Array) -> Array:
-        return self.frame.from_euclidean(super().lift(move))
-
-    def curve(self, move: Array) -> Curve:
-        straight = super().curve(move)
-        return lambda t: straight(t) / norm(straight(t))
-
-    def _settle(self, frame: Frame) -> None:
-        self._slacks.slacks[0] = np.maximum(frame.point.reshape(1, -1), 1e-150)
-        super()._settle(frame)
-        self.rows, self.drift = frame.point.reshape(1, 1, -1), 0 * self.drift

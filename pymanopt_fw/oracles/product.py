@@ -55,10 +55,12 @@ class _Product(Region):
         self.is_open = any(part.is_open for part in parts)
         self.is_smooth = all(part.is_smooth for part in parts)
 
-    def ask(self, frame: Frame, gradient: Vector, geometry: str | None = None) -> Answer | None:
+    def ask(
+        self, frame: Frame, gradient: Vector, geometry: str | None = None, rough: bool = False
+    ) -> Answer | None:
         if self.own_vertex:
             return super().ask(frame, gradient, geometry)
-        asked = [part.ask(f, g, geometry) for part, f, g in self._each(frame, gradient)]
+        asked = [part.ask(f, g, geometry, rough) for part, f, g in self._each(frame, gradient)]
         answers = [answer for answer in asked if answer]
         if len(answers) < len(asked):
             return None
@@ -100,6 +102,9 @@ class _Product(Region):
 
     def project(self, point: Point) -> Point:
         return [part.project(each) for part, each in zip(self.parts, point, strict=True)]
+
+    def restore(self, point: Point) -> Point:
+        return [part.restore(each) for part, each in zip(self.parts, point, strict=True)]
 
     def face(self, frame: Frame, gradient: Vector) -> Face | None:
         faces = [part.face(f, g) for part, f, g in self._each(frame, gradient)]

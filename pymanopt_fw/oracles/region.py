@@ -10,7 +10,7 @@ from ..geometry.matrices import Array
 
 if TYPE_CHECKING:
     from ..geometry.interval import Interval
-    from .barrier import Barrier
+    from ..interior.block import Block
     from .spectral import SpectralSet
 
 
@@ -136,6 +136,14 @@ class Region:
     def project(self, point: Point) -> Point:
         return point
 
+    def restore(self, point: Point) -> Point:
+        """A feasible point nearby. Worth replacing where the nearest is costly."""
+        return self.project(point)
+
+    def rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+        """Any feasible point that is not uphill. Worth replacing where the vertex is costly."""
+        return self.ask(frame, gradient, geometry)
+
     def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
         """A bound on the gap along geodesics, along chords, or along those that stay ``NEAR``."""
         answer = self.ask(frame, gradient, GEODESIC if sense == GEODESIC else EUCLIDEAN)
@@ -157,8 +165,8 @@ class Region:
         """Where each entry has units of its own, a feasible move by about its own size."""
         return None
 
-    def barrier(self, frame: Frame) -> "Barrier | None":
-        """The state of Newton steps from a point strictly inside; ``None`` if there are none."""
+    def block(self, frame: Frame) -> "Block | None":
+        """The set as cones and rows, for Newton steps from a point strictly inside."""
         return None
 
     def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
@@ -168,11 +176,17 @@ class Region:
     def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
         return {}
 
-    def ask(self, frame: Frame, gradient: Vector, geometry: str | None = None) -> Answer | None:
+    def ask(
+        self, frame: Frame, gradient: Vector, geometry: str | None = None, rough: bool = False
+    ) -> Answer | None:
         """The vertex, in the set's own geometry unless one is given. It is found only once."""
         geometry, known = geometry or self.geometries[0], self._known(frame, gradient)
         if geometry == EUCLIDEAN and not frame.has_chords:
             return None
+        if rough and not self.own_vertex and ("vertex", geometry) not in known:
+            if ("rough", geometry) not in known:
+                known["rough", geometry] = self.rough_vertex(frame, gradient, geometry)
+            return known["rough", geometry]
         if ("vertex", geometry) not in known:
             known["vertex", geometry] = (self.own_vertex or self.vertex)(frame, gradient, geometry)
         return known["vertex", geometry]

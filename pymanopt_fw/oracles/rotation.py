@@ -7,7 +7,8 @@ from ..geometry.frame import Frame
 from ..geometry.manifolds import ROTATIONS, is_a, some_point
 from ..geometry.matrices import EPS, Array, svd
 from ..geometry.rotations import skew
-from .barrier import Barrier, no_barrier
+from ..interior.block import Block
+from ..interior.vectors import FreeBlock
 from .door import ProjectingOracle
 from .region import Answer, Region
 
@@ -48,5 +49,5 @@ class _Rotations(Region):
         # The identity would not do: it is a saddle when the answer is a half turn away.
         return some_point(self.manifold)
 
-    def barrier(self, frame: Frame) -> Barrier | None:
-        return no_barrier(frame)
+    def block(self, frame: Frame) -> Block:
+        return FreeBlock(frame)

@@ -55,19 +55,15 @@ LOG_DET: Mirror = LogDetMirror()
 
 
 class SpectralSet:
-    """A set in coordinates Y in which its bounds are numbers. By default, Y is the point."""
+    """A set onto which mirror steps can be projected."""
 
-    #: How often ``nearest`` has given up, and returned some other feasible point.
-    failures = 0
-
-    def position(self, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
-        """The point's Y, and the Euclidean gradient with respect to Y."""
-        return frame.point, frame.to_euclidean(gradient)
+    #: Whether a projection costs as much as several Newton steps, and whether one has failed.
+    is_costly = is_failing = False
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool]:
-        """The feasible point for ``target`` = ∇φ(Y) - length G, and whether a limit held it."""
+        """The feasible point for ``target`` = ∇φ(X) - length G, and whether a limit held it."""
         raise NotImplementedError
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite
-from ..geometry.matrices import EPS
+from ..geometry.matrices import EPS, diagonal, outer
+from ..geometry.positive import PositiveFrame
 from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
@@ -25,6 +26,7 @@ class Iterate:
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
+        self._noise: float | None = None
         self._gradient: tuple[Vector, float, Vector] | None = None
 
     @classmethod
@@ -63,6 +65,8 @@ class Iterate:
         It is zero if the gradient is not finite on either side.
         """
         (gradient, _, given), objective = self._differentiate(), self.objective
+        if objective.is_linear:
+            return 0 * vector
         product = objective.hessian(self.frame, vector, gradient, given)
         # A Hessian may be wrong in some directions only, so it is checked at ever longer intervals.
         is_due = objective.has_written_hessian and objective.hessian_evaluations.bit_count() == 1
@@ -116,7 +120,21 @@ class Iterate:
     def noise(self) -> float:
         """How much the cost can change when the point is rounded."""
         parts = zip(self.frame.factors, self.frame.split(self.gradient), strict=True)
-        return sum(factor.norm(part) * factor.resolution for factor, part in parts)
+        if self._noise is None:
+            self._noise = sum(factor.noise(part) for factor, part in parts)
+        return self._noise
+
+    def rounding(self) -> Vector:
+        """A move like those that rounding the point's entries makes."""
+        rng, parts = fixed_rng("rounding"), []
+        for factor in self.frame.factors:
+            move = factor.random_vector(rng)
+            if isinstance(factor, PositiveFrame):
+                sizes = outer(np.sqrt(diagonal(factor.point)))
+                parts.append(factor.coordinates(4 * EPS * sizes * move))
+            else:
+                parts.append(move * (factor.resolution / (factor.norm(move) or 1.0)))
+        return self.frame.join(parts)
 
     def scatter(self) -> float:
         """How much the cost does change when the point's last digits do."""
@@ -141,8 +159,9 @@ class Iterate:
     def _differentiate(self) -> tuple[Vector, float, Vector]:
         if self._gradient is None:
             gradient, size, given = None, math.nan, None
+            cost = self.cost if self.objective.is_linear else self.known_cost
             with self._forgiving(), np.errstate(all="ignore"):
-                gradient, given = self.objective.gradient(self.frame)
+                gradient, given = self.objective.gradient(self.frame, cost)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
             self.objective.non_finite_values += not math.isfinite(size)
             self._gradient = gradient, size, given

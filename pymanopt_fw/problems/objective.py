@@ -13,6 +13,7 @@ from pymanopt.autodiff import Function
 from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
 from ..inputs import in_double, read_array
+from .linearity import Linearity
 from .mean_problem import MeanProblem
 from .tape import Tape
 
@@ -29,11 +30,12 @@ class Objective:
         mean: The problem, if it is one of our means, which bring Newton steps of their own.
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
-        multiples: What each factor's gradient is divided by, once it is known to be a multiple.
+        deadline: When the run's time is up.
         complaints: What the user should be warned of when the run ends.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, reuses: bool = False) -> None:
+        """With ``reuses``, a linear cost's gradient is evaluated only once."""
         self.manifold = problem.manifold
         self.mean = problem if isinstance(problem, MeanProblem) else None
         self.convexity = self.mean._convexity if self.mean else None
@@ -50,8 +52,10 @@ class Objective:
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
         self.has_written_gradient = not self.mean and _is_written(problem, "gradient")
         self.has_written_hessian = not self.mean and _is_written(problem, "hessian")
-        self.multiples: list[float] | None = None
+        self._multiples: list[float] | None = None
         self.complaints: list[str] = []
+        self.deadline = math.inf
+        self._linearity = Linearity() if reuses and self._euclidean and not self.mean else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
@@ -65,8 +69,30 @@ class Objective:
         self.cost_evaluations += 1
         return _real_number(self._problem.cost(point))
 
-    def gradient(self, frame: Frame) -> tuple[Vector, Vector]:
-        """The gradient in coordinates, and as the problem gave it."""
+    @property
+    def is_linear(self) -> bool:
+        return bool(self._linearity and self._linearity.holds)
+
+    def gradient(self, frame: Frame, cost: float | None) -> tuple[Vector, Vector]:
+        """The gradient in coordinates, and as the problem gave it, where the cost may be known."""
+        linearity, point = self._linearity, [factor.point for factor in frame.factors]
+        if not (linearity and frame.has_chords) or cost is None or linearity.holds is False:
+            return self._gradient(frame)
+        if known := linearity.gradient(point, cost):
+            return frame.from_euclidean(frame.join(known)), frame.join(known)
+        gradient, given = self._gradient(frame)
+        linearity.record(point, cost, frame.split(given))
+        return gradient, given
+
+    def correct(self, multiples: list[float]) -> None:
+        """Divide each factor's gradient by the multiple of the true one that it is."""
+        self._multiples, self._linearity = multiples, self._linearity and Linearity()
+        self.complaints.append(
+            f"The problem's gradient is {', '.join(f'{m:.3g}' for m in multiples)} times the "
+            "cost's, so the run divided it by that. Mend the factor in one or the other."
+        )
+
+    def _gradient(self, frame: Frame) -> tuple[Vector, Vector]:
         self.gradient_evaluations += 1
         if not self._euclidean:
             given = self._corrected(frame, self._problem.riemannian_gradient(frame.point))
@@ -110,9 +136,9 @@ class Objective:
 
     def _corrected(self, frame: Frame, gradient: Any) -> Vector:
         gradient = _owned(frame, gradient)
-        if self.multiples is None:
+        if self._multiples is None:
             return gradient
-        pairs = zip(frame.split(gradient), self.multiples, strict=True)
+        pairs = zip(frame.split(gradient), self._multiples, strict=True)
         return frame.join([_divided(part, multiple) for part, multiple in pairs])
 
     def _product(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Vector:

@@ -270,18 +270,19 @@ def test_an_open_side_is_as_a_distant_one(sides, unit, make):
 
 
 @pytest.mark.parametrize(
-    ("problem", "sides", "status"),
+    ("problem", "sides", "status", "converged"),
     [
-        (likelihood(turned([1, 0], 30)), (0.1, None), Status.UNBOUNDED),
-        (likelihood(np.diag([1.0, 0])), (None, None), Status.UNBOUNDED),
+        (likelihood(turned([1, 0], 30)), (0.1, None), Status.UNBOUNDED, False),
+        (likelihood(np.diag([1.0, 0])), (None, None), Status.UNBOUNDED, False),
         (
             by_hand(SPD(2), lambda x: -np.trace(x), lambda x: -np.eye(2)),
             (1, None),
             Status.UNBOUNDED,
+            False,
         ),
-        (by_hand(SPD(2), np.trace, lambda x: np.eye(2)), (None, 1), Status.SINGULAR),
-        (nearest(turned([5, -1], 30)), (None, None), Status.SINGULAR),
-        (nearest(np.diag([5.0, -1])), (0, 10), Status.SINGULAR),
+        (by_hand(SPD(2), np.trace, lambda x: np.eye(2)), (None, 1), Status.SINGULAR, True),
+        (nearest(turned([5, -1], 30)), (None, None), Status.SINGULAR, True),
+        (nearest(np.diag([5.0, -1])), (0, 10), Status.SINGULAR, True),
         (
             by_autograd(
                 SPD(2),
@@ -291,10 +292,12 @@ def test_an_open_side_is_as_a_distant_one(sides, unit, make):
             ),
             (None, 9),
             Status.SINGULAR,
+            False,
         ),
     ],
 )
-def test_leaving_through_an_open_side_is_reported_promptly(problem, sides, status):
+def test_leaving_through_an_open_side_is_reported_promptly(problem, sides, status, converged):
     result = solve(problem, IntervalOracle(*sides))
-    assert result.status is status and not result.converged and result.iterations < 100
-    assert np.linalg.eigvalsh(result.point)[-1] > 0 and "Give the set" in str(result)
+    assert result.status is status and result.converged == converged and result.iterations < 100
+    assert np.linalg.eigvalsh(result.point)[-1] > 0
+    assert ("Give the set" in str(result)) != converged

@@ -21,7 +21,8 @@ from ...geometry.matrices import (
 )
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_number
-from ..barrier import Barrier
+from ...interior.block import Block
+from ...interior.condition import ConditionBlock
 from ..door import ProjectingOracle
 from ..interval.chords import SHIFTS
 from ..interval.contact import Contact, touching, unpressed
@@ -44,7 +45,6 @@ from ..region import (
     Region,
 )
 from ..spectral import FROBENIUS, Mirror, SpectralSet, within_reach
-from .barrier import ConditionBarrier
 
 
 class ConditionOracle(ProjectingOracle):
@@ -153,9 +153,9 @@ class _Conditioned(Region, SpectralSet):
         return self._nearest(FROBENIUS, point, low, high)[0]
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool]:
-        return self._nearest(mirror, target, *within_reach(position))
+        return self._nearest(mirror, target, *within_reach(frame.point))
 
     def face(self, frame: Frame, gradient: Array) -> Face:
         return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)
@@ -164,11 +164,11 @@ class _Conditioned(Region, SpectralSet):
         sizes = np.exp(np.linalg.slogdet(frame.point)[1] / frame.point.shape[-1])
         return frame.difference(self._inside(sizes, generic=True))
 
-    def barrier(self, frame: Frame) -> Barrier | None:
+    def block(self, frame: Frame) -> Block | None:
         assert isinstance(frame, PositiveFrame)
         if self._limit == 1:
             return None
-        return ConditionBarrier(frame, self._limit, self._lower, self._highest)
+        return ConditionBlock(frame, self._limit, self._lower, self._highest)
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         sizes = trace(frame.point)[..., None, None]

@@ -81,7 +81,7 @@ def unpressed(pressure: Array) -> Callable[[Array], Array]:
 def matrix_escapes(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Escape]:
     """The least eigenvalue shrunk and the largest stretched, where those sides are open."""
     variances = diagonal(frame.point)
-    for outward, root in (False, frame.inverse), (True, adjoint(frame.factor)):
+    for outward, root in (True, adjoint(frame.factor)), (False, frame.inverse):
         if not (up if outward else down):
             continue
         # In whitened coordinates, these are the eigenvectors of X⁻¹ or X.

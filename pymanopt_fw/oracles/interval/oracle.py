@@ -11,14 +11,14 @@ from ...geometry.interval import Interval
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_choice, read_number
-from ..barrier import Barrier
+from ...interior.block import Block
+from ...interior.matrices import MatrixBlock
 from ..door import ProjectingOracle
 from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Escape, Face, Region
-from .barrier import IntervalBarrier, toward_middle
 from .chords import chord_bound, far_above, near_bound
 from .contact import Contact, matrix_escapes, unpressed
 from .sides import Sides, identity_on
-from .starts import Starts
+from .starts import Starts, toward_middle
 from .vertices import WhitenedInterval, best_on_chord
 
 
@@ -127,9 +127,9 @@ class IntervalRegion(Region):
         assert isinstance(frame, PositiveFrame)
         return toward_middle(self._interval, frame)
 
-    def barrier(self, frame: Frame) -> Barrier:
+    def block(self, frame: Frame) -> Block:
         assert isinstance(frame, PositiveFrame)
-        return IntervalBarrier(self._interval, frame)
+        return MatrixBlock(frame, self._interval)
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         assert isinstance(frame, PositiveFrame)

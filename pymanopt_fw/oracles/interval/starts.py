@@ -11,11 +11,13 @@ from ...geometry.matrices import (
     compose,
     congruence,
     diagonal_matrix,
+    eigh,
     gram_eigh,
     invert_lower,
     outer,
     stacked,
 )
+from ...geometry.positive import PositiveFrame
 from ..region import LOOSE, OPEN_RANGE
 
 #: The share of its room by which an eigenvalue is moved.
@@ -62,6 +64,18 @@ class Starts:
             self._scatters[generic] = scatter(self._basis, generic)
         inner = diagonal_matrix(values) + outer(np.sqrt(room)) * self._scatters[generic]
         return self._interval.clip(congruence(self._basis, inner))
+
+
+def toward_middle(interval: Interval, frame: PositiveFrame) -> Array:
+    """The chord to a point halfway across, with the far side at twice the point or nearer."""
+    below, identity = frame.coordinates(frame.point - interval.floor), np.eye(frame.point.shape[-1])
+    above = identity
+    if interval.upper is not None:
+        room, axes = interval.room_above(frame.factor)
+        above = compose(np.minimum(room, 1), axes)
+    widths, axes = eigh(below + above)
+    root = axes * np.sqrt(np.maximum(widths, 0))[..., None, :]
+    return congruence(root, identity / 2 + scatter(below, generic=True)) - below
 
 
 def scatter(like: Array, generic: bool) -> Array:

@@ -1,39 +1,21 @@
-"""The linear constraints as the user gave them, each as rows low ≤ tr(AX) ≤ high."""
+"""The linear constraints as the user gave them, checked as far as can be without the manifold."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from ...geometry.matrices import Array, adjoint, hermitian, outer, stacked
+from ...geometry.matrices import Array, adjoint, hermitian, outer
 from ...inputs import asymmetry_limit, in_double, listed, read_array
+from ...interior.elimination import Matrix
+from ...interior.row_solvers import MOST_ENTRIES
 
-#: A part of a row or of its value that is this small a share is rounding, even in single precision.
-_ROUNDING = 1e-6
-
-
-class Fixed(NamedTuple):
-    """Entries of the matrix, with NaN for those that are free."""
-
-    name: str
-    values: Array
-
-
-class Linear(NamedTuple):
-    name: str
-    matrix: Array
-    low: float
-    high: float
-    #: Its place among the user's rows, and 1j if it is that row's imaginary part.
-    place: int = 0
-    part: complex = 1
-
-
-Constraint = Fixed | Linear
+#: The most matrices in ``linear``.
+_MOST_ROWS = 10**6
 
 
 class Arguments:
-    """Checked as far as can be without the manifold."""
+    """``linear`` is held as a sparse (p, n²) matrix, with its (2, p) limits."""
 
     def __init__(self, trace: Any, diagonal: Any, entries: Any, linear: Any) -> None:
         self.trace = None if trace is None else _read_trace(trace)
@@ -43,57 +25,6 @@ class Arguments:
 
     def __str__(self) -> str:
         return "".join(f", {name}=..." for name, given in vars(self).items() if given is not None)
-
-    def on(self, identity: Array) -> list[Constraint]:
-        """The constraints on matrices like this one."""
-        n, found = len(identity), list[Constraint]()
-        if self.trace is not None:
-            found.append(Linear("trace", identity, *self.trace))
-        if self.diagonal is not None:
-            _check_shape(self.diagonal, "diagonal", (n,) if self.diagonal.ndim else ())
-            found.append(Fixed("diagonal", np.where(np.eye(n), self.diagonal, np.nan)))
-        if self.entries is not None:
-            _check_shape(self.entries, "entries", (n, n))
-            if identity.dtype.kind != "c" and np.nan_to_num(self.entries).imag.any():
-                raise ValueError(
-                    "entries is complex, but the manifold is real. Pass its real part, or pose "
-                    "the problem on HermitianPositiveDefinite."
-                )
-            found.append(Fixed("entries", _like(self.entries, identity)))
-        if self.linear is not None and len(self.linear[0]):
-            _check_shape(self.linear[0][0], "Each matrix of linear", (n, n))
-            found += _real_rows(*self.linear, identity)
-        return found
-
-
-def _real_rows(matrices: Array, limits: Array, identity: Array) -> Iterator[Linear]:
-    """tr(AX) is complex unless A is Hermitian. Its two parts are then two real equations."""
-    sizes = np.maximum(np.abs(matrices).max(axis=1), np.abs(matrices).max(axis=2))
-    rounding = _ROUNDING * outer(np.sqrt(sizes))
-    real, imaginary = (_like(hermitian(matrices / part), identity) for part in (1, 1j))
-    for i, (low, high) in enumerate(limits.T):
-        is_complex = (np.abs(imaginary[i]) > rounding[i]).any()
-        if is_complex and low != high and np.isfinite([low, high]).any():
-            raise ValueError(
-                f"linear[{i}] is not Hermitian, so tr(AX) is complex and cannot lie between "
-                "limits. To limit its real part, pass (A + A.conj().T) / 2."
-            )
-        has_real = not is_complex or (np.abs(real[i]) > rounding[i]).any()
-        yield Linear(f"linear[{i}]", real[i] * has_real, low.real, high.real, i)
-        largest = np.abs(limits[np.isfinite(limits)]).max(initial=0) if low.imag else 0
-        if low == high and (is_complex or abs(low.imag) > _ROUNDING * largest):
-            yield Linear(f"linear[{i}]", imaginary[i] * is_complex, low.imag, low.imag, i, 1j)
-
-
-def _like(matrix: Array, identity: Array) -> Array:
-    return matrix.astype(complex) if identity.dtype.kind == "c" else matrix.real
-
-
-def _check_shape(array: Array, name: str, shape: tuple[int, ...]) -> None:
-    if array.shape != shape:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but the manifold needs {shape}. Make the sizes agree."
-        )
 
 
 def _read_limits(low: Any, high: Any, name: str, count: int) -> Array:
@@ -168,20 +99,58 @@ def _read_entries(entries: Any) -> Array:
     return hermitian(array)
 
 
-def _read_linear(linear: Any) -> tuple[Array, Array]:
+def _read_linear(linear: Any) -> tuple[Matrix, Array]:
     if not isinstance(linear, tuple | list) or len(linear) not in (2, 3):
         raise ValueError("linear must be (A, b) or (A, low, high), with A of shape (p, n, n).")
-    matrices = in_double(read_array(linear[0], "linear's A"))
-    square = matrices.ndim in (2, 3) and matrices.shape[-1] == matrices.shape[-2]
-    if not (square and np.isfinite(matrices).all()):
-        raise ValueError(
-            f"linear's A must be finite and of shape (p, n, n), but has shape {matrices.shape}. "
-            "Stack one matrix for each constraint on tr(AX)."
-        )
-    matrices, values = stacked(matrices).copy(), listed(linear[1])
+    rows, values = _read_rows(listed(linear[0])), listed(linear[1])
+    if not np.isfinite(rows.data).all():
+        raise ValueError("linear's A must be finite. Drop or repair its NaN and infinite entries.")
     if len(linear) == 2 and np.iscomplexobj(values):
         values = read_array(values, "linear's b")
-        parts = (_read_limits(v, v, "linear", len(matrices)) for v in (values.real, values.imag))
-        return matrices, next(parts) + 1j * next(parts)
+        parts = (_read_limits(v, v, "linear", rows.shape[0]) for v in (values.real, values.imag))
+        return rows, next(parts) + 1j * next(parts)
     high = values if len(linear) == 2 else linear[2]
-    return matrices, _read_limits(values, high, "linear", len(matrices))
+    return rows, _read_limits(values, high, "linear", rows.shape[0])
+
+
+def _read_rows(value: Any) -> Matrix:
+    """Each matrix flattened to a row. A lone sparse square one may be either: see ``Constraints``."""
+    if isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value)):
+        items = [v if scipy.sparse.issparse(v) else read_array(v, "linear's A") for v in value]
+        _check_shapes({(len(items), *item.shape) for item in items})
+        items = [
+            item.tocoo() if scipy.sparse.issparse(item) else scipy.sparse.coo_array(item)
+            for item in items
+        ]
+        n, counts = items[0].shape[0], [item.nnz for item in items]
+        _check_size(len(items), sum(counts))
+        places = np.concatenate([item.row.astype(np.int64) * n + item.col for item in items])
+        data, owners = np.concatenate([i.data for i in items]), np.repeat(range(len(items)), counts)
+        rows = scipy.sparse.csr_array((in_double(data), (owners, places)), (len(items), n * n))
+    else:
+        is_sparse = scipy.sparse.issparse(value)
+        array = value if is_sparse else read_array(value, "linear's A")
+        if not (is_sparse and array.ndim == 2):
+            _check_shapes({array.shape if array.ndim != 2 else (1, *array.shape)})
+            array = array.reshape(-1, array.shape[-1] ** 2)
+        _check_size(array.shape[0], array.nnz if is_sparse else np.count_nonzero(array))
+        dtype = complex if array.dtype.kind == "c" else float
+        rows = scipy.sparse.csr_array(array, dtype=dtype, copy=is_sparse)
+    return rows
+
+
+def _check_shapes(shapes: set[tuple[int, ...]]) -> None:
+    shape = min(shapes)
+    if len(shapes) > 1 or len(shape) != 3 or shape[1] != shape[2] or not shape[1]:
+        raise ValueError(
+            f"linear's A must be of shape (p, n, n), but has shape {' and '.join(map(str, shapes))}. "
+            "Give one matrix for each constraint on tr(AX), or a sparse array of shape (p, n²)."
+        )
+
+
+def _check_size(count: int, entries: int) -> None:
+    if count > _MOST_ROWS or entries > MOST_ENTRIES:
+        raise ValueError(
+            f"linear has {count:,} rows with {entries:,} entries that are not zero, past the limits "
+            f"of {_MOST_ROWS:,} and {MOST_ENTRIES:,.0f}. Keep only the constraints that may bind."
+        )

@@ -13,8 +13,8 @@ from ..interval.oracle import IntervalRegion
 from ..interval.sides import Sides, identity_on
 from ..region import Region
 from .arguments import Arguments
-from .centre import Slice, conflict
-from .reduction import Conflict
+from .constraints import Constraints
+from .cut import Cut
 from .region import SliceRegion
 
 
@@ -24,15 +24,16 @@ class SpectrahedronOracle(ProjectingOracle):
     Serves ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``. With ``k`` copies, each
     meets the same constraints. They combine, and may be redundant. Geodesics leave such a set, so
     steps and a vertex's direction are straight lines, and the gap bound holds for a cost that is
-    convex in the ordinary sense. ``project`` is in the Frobenius norm if the bounds are numbers.
+    convex in the ordinary sense. ``project`` is in the Frobenius norm.
 
     Args:
-        lower: As for ``IntervalOracle``. Give one above zero if the best matrix may be singular.
+        lower: As for ``IntervalOracle``.
         upper: As for ``IntervalOracle``.
         trace: A number, or ``(low, high)`` with ``None`` for no limit.
         diagonal: A number, or a vector with NaN for entries that are free.
         entries: An (n, n) array of the fixed values, with NaN for entries that are free.
-        linear: ``(A, b)`` for tr(AᵢX) = bᵢ, or ``(A, low, high)``. A has the shape (p, n, n).
+        linear: ``(A, b)`` for tr(AᵢX) = bᵢ, or ``(A, low, high)``. A has the shape (p, n, n),
+            or is a list of SciPy sparse matrices, or one sparse array of shape (p, n²).
             If Aᵢ is not Hermitian, tr(AᵢX) is complex: bᵢ may be too, and both parts are met.
 
     Raises:
@@ -52,7 +53,7 @@ class SpectrahedronOracle(ProjectingOracle):
         check_labels(lower=lower, upper=upper, entries=entries, diagonal=diagonal)
         self._sides = Sides(lower, upper)
         self._arguments = Arguments(trace, diagonal, entries, linear)
-        self._fitted: dict[object, Slice] = {}
+        self._fitted: dict[object, Cut] = {}
 
     def __repr__(self) -> str:
         return f"SpectrahedronOracle({self._sides}{self._arguments})"
@@ -62,12 +63,9 @@ class SpectrahedronOracle(ProjectingOracle):
         key = type(manifold), point_shape(manifold)
         if key not in self._fitted:
             identity = identity_on(manifold)
-            constraints = self._arguments.on(stacked(identity)[0])
-            if not constraints:
+            constraints = Constraints(self._arguments, stacked(identity)[0])
+            if not len(constraints.low):
                 return IntervalRegion(manifold, interval)
-            try:
-                self._fitted[key] = Slice(interval, constraints, identity)
-            except Conflict:
-                raise conflict(interval, constraints, identity) from None
+            self._fitted[key] = Cut(interval, constraints, identity)
         cut = self._fitted[key]
         return SliceRegion(manifold, cut) if len(cut.rows) else IntervalRegion(manifold, interval)

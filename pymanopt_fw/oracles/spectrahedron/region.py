@@ -1,123 +1,137 @@
 """A spectrahedron, for one run."""
 
-from collections import deque
+import weakref
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.frame import Frame
-from ...geometry.interval import Interval, precedes
+from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
     adjoint,
-    congruence,
-    diagonal,
+    compose,
+    eigh,
     gram,
     hermitian,
+    inner,
+    invert_positive,
     norm,
-    outer,
     svd,
     trace,
 )
 from ...geometry.positive import PositiveFrame
-from ..barrier import Barrier
-from ..interval.barrier import toward_middle
+from ...interior.block import Block
+from ...interior.programs import minimise
+from ...interior.slices import SliceBlock
 from ..interval.chords import chord_bound, near_bound
 from ..interval.contact import Contact, matrix_escapes, touching, unpressed
-from ..interval.starts import Starts, scatter
-from ..region import EUCLIDEAN, NEAR, ActiveConstraint, Answer, Escape, Face, Region
-from ..spectral import FROBENIUS, LOG_DET, REACH, Mirror, SpectralSet, within_reach
-from .arguments import Linear
-from .barrier import SliceBarrier
-from .centre import Slice
-from .dual import Coordinates, Dual, Response
+from ..interval.starts import Starts, toward_middle
+from ..region import (
+    EUCLIDEAN,
+    FAR,
+    NEAR,
+    OPEN_RANGE,
+    ActiveConstraint,
+    Answer,
+    Escape,
+    Face,
+    Region,
+)
+from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
+from .cut import Cut
+from .dual import Dual
 
-#: An inequality's value moves this much more easily than the matrix, so it barely slows a step.
-_SLACK_SOFTNESS = 1e4
-#: The vertex is the projection of ever longer steps, until it has this share of the bound.
-_ENOUGH, _LENGTHS = 0.99, 10.0 ** np.arange(6)
-#: A projection that misses its constraints by a larger share has failed.
-_FOUND = 1e-6
-#: Past this ratio of variances, an eigendecomposition would blur the small channels.
-_GRADED = 1e3
+#: A vertex is found to this share of its gap, and a nearest point to the square of the second.
+_EXACT, _NEAREST = 1e-7, 1e-7
+#: A point may be leaving if it has outgrown the centre by this factor, in a direction that changes
+#: no row by more than this share of its terms.
+_GROWN, _RECEDING = 1e10, 1e-7
 #: A face is followed exactly if its rows have fewer entries than this in all.
 _MOST_ENTRIES = 1e5
 
 
 class SliceRegion(Region, SpectralSet):
-    """Any multipliers give a bound, and those of the latest step give a good one."""
+    """Any multipliers give a bound, and those of the step that led to a point give a good one."""
 
     geometries = (EUCLIDEAN,)
+    is_costly = True
 
-    def __init__(self, manifold: Manifold, cut: Slice) -> None:
+    def __init__(self, manifold: Manifold, cut: Cut) -> None:
         super().__init__(manifold)
         self.form, self._cut, self._rows = self, cut, cut.rows
-        self._multipliers = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
-        self._is_found = True  # the last projection
-        self._lengths = _LENGTHS
-        self._enclosure = _enclosure(cut)
-        self.is_open = self._enclosure.lower is None or self._enclosure.upper is None
+        self._latest = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
+        self._learnt: weakref.WeakKeyDictionary[Frame, Array] = weakref.WeakKeyDictionary()
+        self.is_open = cut.enclosure.lower is None or cut.enclosure.upper is None
+        self.is_failing = cut.numbers is None
 
     def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
         assert isinstance(frame, PositiveFrame)
+        rough = self.rough_vertex(frame, gradient, geometry)
+        if rough is None or not self._cut.is_practical or self._is_stationary(frame, gradient):
+            return rough
+        interval, point = self._cut.interval, frame.point
+        if self._cut.enclosure.upper is None:
+            ceiling = point + trace(point)[..., None, None] * self._cut.identity
+            interval = Interval(interval.lower, FAR**0.5 * ceiling)
+        block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
+        noise = 1e-12 * norm(gradient)
+        end = minimise(
+            block, slope, None, lambda z, e: e < noise + _EXACT * inner(slope, point - z)
+        )
+        end = end + (point - end) * (self.is_open / FAR)  # it stays clear of singular
+        end, multipliers = self.restore(end), block.multipliers.reshape(self._latest.shape)
+        answer, bound = (
+            Answer.of(frame, gradient, end, frame.difference(end), None),
+            rough.gap_bound,
+        )
+        if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < (bound or 0.0):
+            bound = other
+            self._learn(frame, multipliers)
+        answer = max(answer, rough, key=lambda each: each.gap)
+        return answer._replace(gap_bound=max(bound or 0.0, answer.gap))
+
+    def rough_vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
+        """A feasible point down the slope of the Lagrangian."""
         if geometry != EUCLIDEAN:
             return None
-        best = Answer(frame.point, 0 * gradient, 0.0, None)
-        if not norm(gradient):  # an earlier step's multipliers would only add to the bound
-            self._multipliers = np.zeros_like(self._multipliers)
-            return best._replace(gap_bound=0.0)
-        bound, multipliers = self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0, self._multipliers
-        if bound <= 1e-11 * norm(gradient):
-            return best._replace(gap_bound=bound)
-        position, slope = self.position(frame, gradient)
-        if self._is_graded(position):
-            mirror, image, unit = LOG_DET, -gram(adjoint(frame.inverse)), 1 / norm(gradient)
-        else:
-            mirror, image, unit = FROBENIUS, position, norm(position) / (norm(slope) or np.inf)
-        # Near a stationary point, longer steps would only magnify rounding.
-        near = min(bound, self.ask_bound(frame, gradient, NEAR) or 0.0)
-        lengths = self._lengths if near > 1e-6 * norm(gradient) else _LENGTHS[:1]
-        for index, length in enumerate(unit * lengths if unit else []):
-            target = image - length * slope
-            end, multipliers = self._step(frame, mirror, target, position, length, multipliers)
-            answer = Answer.of(frame, gradient, end, frame.difference(end), None)
-            best = answer if answer.gap > best.gap else best
-            if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < bound:
-                bound, self._multipliers = other, multipliers
-            if not self._is_found:  # longer ones are harder still, and will be at the next point
-                self._lengths = _LENGTHS[: max(index, 1)]
-            if best.gap >= _ENOUGH * bound or not self._is_found:
-                break
-        return best._replace(gap_bound=max(bound, best.gap))
+        bound = self.ask_bound(frame, gradient, EUCLIDEAN)
+        if not self._is_stationary(frame, gradient):
+            slope = gradient + self._push(frame)
+            change = frame.tangent(slope * (-1 / (norm(slope) or 1.0)))
+            change = self._rows.restore(frame.point + change) - frame.point
+            for share in 0.9 * 0.1 ** np.arange(4):
+                end = frame.point + share * change
+                answer = Answer.of(frame, gradient, end, frame.coordinates(share * change), bound)
+                if answer.gap > 0 and self.contains(end):
+                    return answer
+        return Answer(frame.point, 0 * gradient, 0.0, bound)
 
     def bound(self, frame: Frame, gradient: Array, sense: str) -> float | None:
         assert isinstance(frame, PositiveFrame)
-        chord = sense in (EUCLIDEAN, NEAR)
-        return self._bound(frame, gradient, sense, self._multipliers) if chord else None
+        if sense not in (EUCLIDEAN, NEAR):
+            return None
+        return self._bound(frame, gradient, sense, self._multipliers(frame) * bool(gradient.any()))
 
     def levels(self) -> tuple[float, float] | None:
-        cut = self._cut
-        scale_is_free = norm(self._rows.along(cut.centre)) > 0.5 * norm(cut.centre)
-        return Starts(cut.interval, cut.identity).levels if scale_is_free else None
+        is_loose = Starts(self._cut.interval, self._cut.identity).levels
+        return (-OPEN_RANGE, OPEN_RANGE) if is_loose and self._cut.ray else None
 
     def start(self, level: float | None = None, generic: bool = False) -> Array:
         cut = self._cut
-        if level is not None:
-            point = self._rows.restore(Starts(cut.interval, cut.identity).at(level, generic=True))
-            if cut.has_room(point, 1e-3):
+        if level is not None and cut.ray:
+            base, direction = cut.ray
+            if cut.has_room(point := base + np.exp(level) * direction, 1e-3):
                 return point
-        factor = np.linalg.cholesky(cut.centre - cut.interval.floor)
-        change = congruence(factor, scatter(cut.centre, generic=True))
-        for share in 0.25 ** np.arange(12):
-            if cut.has_room(self._rows.restore(cut.centre + 2 * share * change), 0.0):
-                return self._rows.restore(cut.centre + share * change)
-        return cut.centre.copy()
+        return cut.start.copy()
 
     def violation(self, point: Array) -> str | None:
-        return self._cut.interval.violation(point) or self._rows.violation(point)
+        if (cause := self._cut.interval.violation(point)) or self._rows.contains(point):
+            return cause
+        miss = self._cut.constraints.worst_miss(point)
+        return f"{miss} (oracle.project(manifold, point) mends that)"
 
     def contains(self, point: Array) -> bool:
         return self._cut.interval.contains(point) and self._rows.contains(point)
@@ -125,30 +139,32 @@ class SliceRegion(Region, SpectralSet):
     def project(self, point: Array) -> Array:
         if self.contains(point):
             return point
-        frame, coordinates = PositiveFrame(self.manifold, self._cut.centre), self._cut.coordinates
-        target, centre = coordinates.position(hermitian(point)), coordinates.position(frame.point)
-        low, high = within_reach(centre)
-        reach = low / REACH, high + norm(target)
-        end, _ = self._project(frame, coordinates, FROBENIUS, target, reach, 0 * self._multipliers)
-        return self._repair(frame, end)
+        self.is_failing = True  # so that the interior method steps in, if it must
+        frame = PositiveFrame(self.manifold, self._cut.centre)
+        return self._nearest(frame, FROBENIUS, hermitian(point), 0 * self._latest)[0]
 
-    def position(self, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
-        coordinates = self._cut.coordinates
-        return coordinates.position(frame.point), coordinates.pull(frame.to_euclidean(gradient))
+    def restore(self, point: Array) -> Array:
+        """Meet the equalities, then mix in as little of a point inside as meets the rest."""
+        point, centre = self._rows.restore(point), self._cut.centre
+        for share in 0.0, *10.0 ** np.arange(-14, 0), 0.3, 0.6, 0.9:
+            mixed = point + share * (centre - point) if share else point
+            excess = self._rows.excess(mixed)[..., self._rows.equalities :]
+            if excess.max(initial=0) <= 8 * EPS and self.contains(mixed):
+                return mixed
+        return centre.copy()
 
     def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, position: Array, length: float
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool]:
-        guess = self._multipliers
-        end, self._multipliers = self._step(frame, mirror, target, position, length, guess)
-        self.failures += not self._is_found
+        end, multipliers = self._nearest(frame, mirror, target, length * self._multipliers(frame))
+        self._learn(frame, multipliers / length)
         return end, True
 
     def face(self, frame: Frame, gradient: Array) -> Face:
         assert isinstance(frame, PositiveFrame)
         restrict, rows = unpressed(self._contact(frame, gradient).pressure), self._rows
         if len(rows) * gradient.size > _MOST_ENTRIES:
-            return Face(restrict, self.project, self._push(frame))
+            return Face(restrict, self.restore, self._push(frame))
         held = rows.excess(frame.point) > -touching(frame)
         each = np.eye(len(rows)).reshape(len(rows), *[1] * (held.ndim - 1), -1) * held
         normals = rows.packing.pack(frame.from_euclidean(rows.combine(each)))
@@ -161,30 +177,47 @@ class SliceRegion(Region, SpectralSet):
             packed = rows.packing.pack(restrict(vector))[..., None]
             return rows.packing.unpack((packed - basis.mT @ (basis @ packed))[..., 0])
 
-        return Face(within, self.project)
+        return Face(within, self.restore)
 
     def inward(self, frame: Frame, gradient: Array) -> Array:
         assert isinstance(frame, PositiveFrame)
         return frame.difference(self._anchor(frame))
 
-    def barrier(self, frame: Frame) -> Barrier:
+    def block(self, frame: Frame) -> Block | None:
         assert isinstance(frame, PositiveFrame)
-        return SliceBarrier(self._cut, frame, partial(self._repair, frame), self._learn)
+        if not self._cut.is_practical:
+            return None
+        return SliceBlock(frame, self._cut.interval, self._rows, learn=self._learn)
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         assert isinstance(frame, PositiveFrame)
-        push = self._push(frame)
-        sides = self._enclosure.lower is None, self._enclosure.upper is None
-        for escape in matrix_escapes(frame, *sides):
-            yield escape._replace(slope=frame.inner(push, escape.direction))
+        cut, rows = self._cut, self._rows
+        if cut.enclosure.upper is None:
+            # The part of the point that has outgrown the centre leads out, if no row limits it.
+            growths, axes = eigh(frame.from_euclidean(invert_positive(cut.centre)))
+            largest = growths[..., -1:]
+            part = compose(1.0 * ((growths > _RECEDING * largest / 100) & (largest > _GROWN)), axes)
+            values = rows.apply(frame.tangent(part)) / (largest * rows.scales(cut.centre))
+            is_limited = np.isfinite(np.where(values > 0, rows.high, rows.low))
+            if part.any() and not (np.abs(values) > _RECEDING)[is_limited].any():
+                yield Escape(True, FAR * part)
+        for escape in matrix_escapes(frame, cut.enclosure.lower is None, False):
+            yield escape._replace(slope=frame.inner(self._push(frame), escape.direction))
 
     def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         assert isinstance(frame, PositiveFrame)
-        rows = self._rows.active(frame.point, self._multipliers, touching(frame))
+        holds = self._rows.excess(frame.point) > -touching(frame)
+        rows = self._cut.constraints.active(self._rows.origins, self._multipliers(frame), holds)
         return self._contact(frame, gradient).active() | rows
 
-    def _learn(self, multipliers: Array) -> None:
-        self._multipliers = multipliers
+    def _learn(self, frame: Frame, multipliers: Array) -> None:
+        self._latest = self._learnt[frame] = multipliers
+
+    def _multipliers(self, frame: Frame) -> Array:
+        return self._learnt.get(frame, self._latest)
+
+    def _is_stationary(self, frame: Frame, gradient: Array) -> bool:
+        return (self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0) <= 1e-11 * norm(gradient)
 
     def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
         known = self._known(frame, gradient)
@@ -193,7 +226,7 @@ class SliceRegion(Region, SpectralSet):
         return known[Contact]
 
     def _push(self, frame: Frame) -> Array:
-        return frame.from_euclidean(self._rows.combine(self._multipliers))
+        return frame.from_euclidean(self._rows.combine(self._multipliers(frame)))
 
     def _bound(
         self, frame: PositiveFrame, gradient: Array, sense: str, multipliers: Array
@@ -204,79 +237,35 @@ class SliceRegion(Region, SpectralSet):
         multipliers = np.where(np.isfinite(limits), multipliers, 0)
         slacks = np.where(np.isfinite(limits), limits - rows.apply(frame.point), 0)
         gradient = gradient + frame.from_euclidean(rows.combine(multipliers))
-        bound = (near_bound if sense == NEAR else chord_bound)(self._enclosure, frame, gradient)
+        bound = (near_bound if sense == NEAR else chord_bound)(self._cut.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
-    def _is_graded(self, position: Array) -> bool:
-        variances = diagonal(position)
-        return self._cut.coordinates.root is None and variances.max() > _GRADED * variances.min()
-
-    def _step(
-        self,
-        frame: PositiveFrame,
-        mirror: Mirror,
-        target: Array,
-        position: Array,
-        length: float,
-        guess: Array,
+    def _nearest(
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, guess: Array
     ) -> tuple[Array, Array]:
         """A mirror step's end and its multipliers, given a guess at those."""
-        coordinates, guess, end = self._cut.coordinates, length * guess, None
-        if mirror is LOG_DET and self._is_graded(position):
-            # This mirror is the same in any units, and only bounds need the point's own.
-            scales = np.sqrt(diagonal(position))
-            reach, units = within_reach(position / outer(scales)), coordinates.in_units(scales)
-            end, found = self._project(frame, units, mirror, target * outer(scales), reach, guess)
-        if end is None or not self._cut.interval.contains(end):
-            reach = within_reach(position)
-            end, found = self._project(frame, coordinates, mirror, target, reach, guess)
-        return self._repair(frame, end), found / length
+        cut = self._cut
+        if cut.numbers:
+            (low, high), (floor, ceiling) = within_reach(frame.point), cut.numbers
+            high = high if mirror is LOG_DET else high + norm(target)
+            dual = Dual(
+                self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling)
+            )
+            if found := dual.solve(guess):
+                return self.restore(found[0]), found[1]
+        if not cut.is_practical or (cut.numbers and not self.is_failing):
+            self.is_failing = True
+            return frame.point, guess
+        # The mirror's quadratic model at the point will do in its place.
+        metric = gram(adjoint(frame.inverse)) if mirror is LOG_DET else cut.identity
+        slope = -target - 2 * metric * (mirror is LOG_DET)
+        block, size = self._block(frame, cut.interval), inner(metric, frame.point) ** 2
+        end = minimise(block, slope, metric, lambda z, error: error < _NEAREST**2 * size)
+        return self.restore(end), block.multipliers.reshape(guess.shape)
 
-    def _project(
-        self,
-        frame: PositiveFrame,
-        coordinates: Coordinates,
-        mirror: Mirror,
-        target: Array,
-        reach: tuple[Array, Array],
-        multipliers: Array,
-    ) -> tuple[Array, Array]:
-        """A mirror step's end, up to rounding, and its multipliers, given a guess at those."""
-        rows, count = self._rows, self._rows.equalities
-        low, high = np.maximum(reach[0], coordinates.low), np.minimum(reach[1], coordinates.high)
-        units = rows.lengths(coordinates.variances)[..., count:]
-        present = rows.apply(frame.point)[..., count:]
-        ease = _SLACK_SOFTNESS * units**2 * mirror.softness(reach[1] / REACH)
-
-        def matrix(slopes: Array) -> Response:
-            ends = mirror.invert(slopes, low, high)
-            softness, total = mirror.softness(ends), (slopes * ends - mirror.value(ends)).sum()
-            return Response(ends, softness * ((ends > low) & (ends < high)), softness, float(total))
-
-        def slack(slopes: Array) -> Response:
-            ends = np.clip(present + ease * slopes, rows.low[count:], rows.high[count:])
-            inside = (ends > rows.low[count:]) & (ends < rows.high[count:])
-            total = (slopes * ends - (ends - present) ** 2 / ease / 2).sum()
-            return Response(ends, ease * inside, 0 * ease, float(total))
-
-        state = deque(Dual(rows, coordinates, target, matrix, slack).states(multipliers), 1)[0]
-        self._is_found = np.abs(state.residual / rows.scales(state.point)).max() < _FOUND
-        return hermitian(state.point), state.multipliers
-
-    def _repair(self, frame: PositiveFrame, point: Array) -> Array:
-        """Meet the equalities, then mix in as little of a point inside as meets the rest."""
-        point = self._rows.restore(point)
-        if self._holds(point):
-            return point
-        anchor = self._anchor(frame)
-        for share in 10.0 ** np.arange(-14, 0):
-            if self._holds(mixed := point + share * (anchor - point)):
-                return mixed
-        return anchor
-
-    def _holds(self, point: Array) -> bool:
-        excess = self._rows.excess(point)[..., self._rows.equalities :]
-        return excess.max(initial=0) <= 8 * EPS and self._cut.interval.contains(point)
+    def _block(self, frame: PositiveFrame, interval: Interval) -> Block:
+        start = PositiveFrame(self.manifold, (frame.point + self._anchor(frame)) / 2)
+        return SliceBlock(start, interval, self._rows)
 
     def _anchor(self, frame: PositiveFrame) -> Array:
         """A point strictly inside, of the scale of the frame's."""
@@ -284,22 +273,5 @@ class SliceRegion(Region, SpectralSet):
         near = self._rows.restore(frame.point + frame.tangent(toward_middle(cut.interval, frame)))
         if cut.has_room(near, 1e-3):
             return near
-        centre = self.start()
-        share = np.minimum(trace(frame.point) / trace(centre), 1)[..., None, None]
-        return frame.point + share * (centre - frame.point)
-
-
-def _enclosure(cut: Slice) -> Interval:
-    """The bounds, with the upper one lowered to any limit that the rows put on the trace."""
-    identity, upper = cut.identity, cut.interval.upper
-    fixed = norm(cut.rows.along(identity)) < 1e-12
-    ceilings = [trace(cut.centre).max() if fixed else np.inf]
-    for row in cut.constraints:
-        if isinstance(row, Linear):
-            values = np.linalg.eigvalsh(row.matrix)
-            ceilings += [row.high / values[0]] if values[0] > 1e-9 * values[-1] > 0 else []
-            ceilings += [row.low / values[-1]] if values[-1] < 1e-9 * values[0] < 0 else []
-    ceiling = min(ceilings) * (1 + 1e-6)
-    if ceiling < np.inf and (upper is None or precedes(ceiling * identity, upper)):
-        return Interval(cut.interval.lower, ceiling * identity)
-    return cut.interval
+        share = np.minimum(trace(frame.point) / trace(cut.centre), 1)[..., None, None]
+        return frame.point + share * (cut.centre - frame.point)

@@ -1,15 +1,18 @@
-"""A dense model of the Hessian, to precondition Newton's equations with."""
+"""A dense model of the Hessian. It takes a product for each unknown, so it is for few."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
 
 from ..geometry.frame import fixed_rng
-from ..geometry.matrices import EPS, Array, compose, eigh, hermitian, invert_lower, outer
+from ..geometry.matrices import Array, compose, diagonal_matrix, eigh, hermitian, outer
+from .block import Block
+from .solvers import Solution, Solver, explicit_solver, inverse_root
 
-#: No block of the model has more unknowns: a 62 × 62 symmetric matrix just fits.
-DENSE_LIMIT = 2000
+#: No block of the model has more unknowns.
+_MOST_UNKNOWNS = 2000
 #: With more copies than this, each gets a block of its own, so that memory is linear in them.
 _FEW_COPIES = 8
 #: Copies are measured in this many interleaved groups, which tells each from its neighbours.
@@ -23,16 +26,20 @@ Shape = tuple[int, ...]
 def block_shapes(shapes: Sequence[Shape]) -> list[Shape]:
     """Given (copies, unknowns of each) for every factor, the same for the model's blocks."""
     total = sum(k * d for k, d in shapes)
-    joint = total <= DENSE_LIMIT and max(k for k, _ in shapes) <= _FEW_COPIES
+    joint = total <= _MOST_UNKNOWNS and max(k for k, _ in shapes) <= _FEW_COPIES
     return [(1, total)] if joint else list(shapes)
 
 
-def products_needed(shapes: Sequence[Shape]) -> int:
-    return sum(min(k, _GROUPS) * d for k, d in block_shapes(shapes))
+def products_needed(shapes: Sequence[Shape]) -> float:
+    """Infinite if the model would be too large to factor at each step."""
+    blocks = block_shapes(shapes)
+    if any(k * d**3 > _MOST_UNKNOWNS**3 for k, d in blocks):
+        return np.inf
+    return sum(min(k, _GROUPS) * d for k, d in blocks)
 
 
 def split(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
-    ends = np.cumsum([k * d for k, d in shapes]).tolist()
+    ends = itertools.accumulate(k * d for k, d in shapes)
     return [
         vector[end - k * d : end].reshape(k, d) for end, (k, d) in zip(ends, shapes, strict=True)
     ]
@@ -42,7 +49,7 @@ def join(parts: Sequence[Array]) -> Array:
     return np.concatenate([part.ravel() for part in parts])
 
 
-class HessianModel:
+class DenseModel:
     """The Hessian's diagonal blocks, or all of it, with eigenvalues made positive.
 
     Args:
@@ -81,10 +88,26 @@ class HessianModel:
                 columns = np.array([image / true**0.5, guess / guessed**0.5])
                 block += (columns.T * [1, -1]) @ columns
 
-    def solver(self, curvature: Array, rows: Sequence[Array]) -> "Solver":
-        """For the model plus a diagonal, within the null space of each factor's (k, p, d) rows."""
-        pairs = zip(self._blocks, split(curvature, self._shapes), strict=True)
-        return Solver([_inverse_factor(*pair) for pair in pairs], self._merge(rows))
+    def solver(self, blocks: Sequence[Block]) -> Solver:
+        """For the model plus the blocks' own diagonals."""
+        owns, values = zip(*(np.split(b.diagonal, [b.size], axis=1) for b in blocks), strict=True)
+        pairs = zip(self._blocks, split(join(owns), self._shapes), strict=True)
+        roots = [inverse_root(block + diagonal_matrix(own)) for block, own in pairs]
+        rows = [block.rows() for block in blocks]
+        if not self._is_whole:
+            return side_by_side(blocks, list(map(explicit_solver, roots, rows, values)))
+        # One system: the point's unknowns before the values, and the equalities before the rest.
+        unknowns = _order([(b.shape, b.size) for b in blocks])
+        equations = _order([(b.multipliers.shape, b.equalities) for b in blocks])
+        inner = explicit_solver(roots[0], self._merge(rows)[0][:, equations], join(values)[None])
+        back, rows_back = np.argsort(unknowns), np.argsort(equations)
+
+        def solve(vector: Array, wanted: Array | None) -> Solution:
+            wanted = None if wanted is None else wanted[None, equations]
+            move, multipliers, residual, square = inner(vector[None, unknowns], wanted)
+            return Solution(move[0, back], multipliers[0, rows_back], residual[0, back], square)
+
+        return solve
 
     def _merge(self, stacks: Sequence[Array]) -> Sequence[Array]:
         if not self._is_whole or (len(stacks) == 1 and len(stacks[0]) == 1):
@@ -103,35 +126,23 @@ class HessianModel:
         return hermitian(block)
 
 
-class Solver:
-    """Solves Mv + Aᵀy = r and Av = 0, given a W with WᵀW = M⁻¹, block by block.
+def side_by_side(blocks: Sequence[Block], solvers: Sequence[Solver]) -> Solver:
+    """One solver for flat vectors, from one for each block."""
+    shapes, counts = [b.shape for b in blocks], [b.multipliers.shape for b in blocks]
 
-    It projects with an orthonormal basis of WAᵀ. The normal equations would square its condition
-    number, and let the point drift off the equalities.
-    """
+    def solve(vector: Array, wanted: Array | None) -> Solution:
+        aims = [None] * len(blocks) if wanted is None else split(wanted, counts)
+        each = [s(v, aim) for s, v, aim in zip(solvers, split(vector, shapes), aims, strict=True)]
+        moves, multipliers, residuals, squares = zip(*each, strict=True)
+        return Solution(join(moves), join(multipliers), join(residuals), sum(squares))
 
-    def __init__(self, inverses: Sequence[Array], rows: Sequence[Array]) -> None:
-        self._shapes = [inverse.shape[:2] for inverse in inverses]
-        self._parts = [(w, *np.linalg.qr(w @ a.mT)) for w, a in zip(inverses, rows, strict=True)]
+    return solve
 
-    def __call__(self, vector: Array) -> Array:
-        pairs = zip(self._parts, self._halfway(vector), strict=True)
-        return join([w.mT @ column for (w, _, _), column in pairs])
 
-    def square(self, vector: Array) -> float:
-        """rᵀv, without the cancellation that the multipliers would bring to it."""
-        return float(sum(np.vdot(column, column) for column in self._halfway(vector)))
-
-    def multipliers(self, vector: Array) -> Array:
-        pairs = zip(self._parts, split(vector, self._shapes), strict=True)
-        return join([np.linalg.solve(r, q.mT @ (w @ v[..., None])) for (w, q, r), v in pairs])
-
-    def _halfway(self, vector: Array) -> Iterator[Array]:
-        for (w, basis, _), part in zip(self._parts, split(vector, self._shapes), strict=True):
-            column = w @ part[..., None]
-            for _ in range(2 if basis.size else 0):
-                column = column - basis @ (basis.mT @ column)
-            yield column
+def _order(parts: Sequence[tuple[Shape, int]]) -> Array:
+    """For arrays of these shapes laid end to end: the first columns of all, and then the rest."""
+    is_late = [np.broadcast_to(np.arange(shape[1]) >= first, shape) for shape, first in parts]
+    return np.argsort(join(is_late), kind="stable")
 
 
 def _made_positive(block: Array, curvature: Array) -> Array:
@@ -149,16 +160,3 @@ def _made_positive(block: Array, curvature: Array) -> Array:
     except np.linalg.LinAlgError:
         values, vectors = eigh(scaled)
         return compose(np.maximum(np.abs(values), _FLOOR), vectors) / outer(scales)
-
-
-def _inverse_factor(block: Array, curvature: Array) -> Array:
-    diagonal = np.arange(block.shape[-1])
-    scales = (np.abs(block[:, diagonal, diagonal]) + curvature + 1e-300) ** -0.5
-    scaled, jitter = block * scales[..., None] * scales[..., None, :], EPS
-    while True:
-        scaled[:, diagonal, diagonal] = 1 + jitter
-        try:
-            return invert_lower(np.linalg.cholesky(scaled)) * scales[..., None, :]
-        except np.linalg.LinAlgError:
-            if not (jitter := 100 * jitter) < 1e6:
-                raise

@@ -1,0 +1,114 @@
+"""One factor of the manifold and its set, as the interior method sees them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.matrices import Array
+from .cones import Cone
+from .solvers import Solver, explicit_solver
+
+#: The cost's Hessian within one factor, in the coordinates of its frame.
+Product = Callable[[Vector], Vector]
+
+
+class Block:
+    """Unknowns, the cones that they must stay in, and the rows that they must meet.
+
+    A move has the shape (k, d), for k copies. The first ``size`` of each copy's unknowns move the
+    point. Each of the rest is the value of an inequality's row, and a row ties it to the point.
+
+    Attributes:
+        diagonal: About the curvature in each unknown, of the cones and of the model of the cost.
+        multipliers: Of shape (k, p): those of the equalities, and then the inequalities'.
+        is_straight: Whether moves follow straight lines, within cones that are linear in them.
+        scale: About the size of the cost and of its changes.
+    """
+
+    diagonal: Array
+    is_straight = True
+    scale = 1.0
+
+    def __init__(
+        self,
+        frame: Frame,
+        shape: tuple[int, int],
+        cones: list[Cone],
+        rows: tuple[int, int] = (0, 0),
+    ) -> None:
+        """``rows`` counts the equalities and the inequalities, and ``shape`` is (k, size)."""
+        self.frame, self.cones, (copies, self.size) = frame, cones, shape
+        self.equalities, self.shape = rows[0], (copies, self.size + rows[1])
+        self.multipliers = np.zeros((copies, sum(rows)))
+
+    def lift(self, move: Array) -> Vector:
+        """The move in the frame's coordinates."""
+        raise NotImplementedError
+
+    def pull(self, gradient: Vector) -> Array:
+        """The adjoint of ``lift``."""
+        raise NotImplementedError
+
+    def changes(self, move: Array) -> list[Array]:
+        """What a move does to each cone's slack."""
+        raise NotImplementedError
+
+    def gather(self, changes: list[Array]) -> Array:
+        """The adjoint of ``changes``."""
+        raise NotImplementedError
+
+    def fit(self, product: Product | None, weight: float) -> None:
+        """Bring the model of the cost up to date, with a few products; or with none, drop it."""
+        raise NotImplementedError
+
+    def settle(self, gradient: Vector, weight: float) -> Callable[[], Array] | None:
+        """Choose the coordinates for a step, and set ``diagonal``.
+
+        Returns:
+            If they have changed, a maker of the (k, size, size) matrices that take new to old.
+        """
+        raise NotImplementedError
+
+    def stiffness(self, move: Array) -> Array:
+        """The Hessian of the barrier, as the duals estimate it, times a move."""
+        return self.gather(self.changes(move))
+
+    def bend(self, move: Array, gradient: Vector) -> Array | float:
+        """What a curved set adds to the cost's Hessian, times a move."""
+        return 0.0
+
+    def drift(self) -> Array | float:
+        """A slope, in units of the barrier's weight, that opposes its push through an open side."""
+        return 0.0
+
+    def rows(self) -> Array:
+        """Of shape (k, p, size)."""
+        return np.zeros((self.shape[0], 0, self.size))
+
+    def apply(self, move: Array) -> Array:
+        """What a move adds to each row, less what it adds to that row's own unknown."""
+        values = (self.rows() @ move[:, : self.size, None])[..., 0]
+        values[:, self.equalities :] -= move[:, self.size :]
+        return values
+
+    def push(self, multipliers: Array) -> Array:
+        """The adjoint of ``apply``."""
+        slopes = (multipliers[:, None] @ self.rows())[:, 0]
+        return np.hstack([slopes, -multipliers[:, self.equalities :]])
+
+    def residual(self) -> Array:
+        """What ``apply`` must give, for the rows to hold after a move."""
+        return 0 * self.multipliers
+
+    def solver(self) -> Solver:
+        """For the equations whose matrix is ``diagonal``."""
+        own, values = np.split(self.diagonal, [self.size], axis=1)
+        return explicit_solver(own**-0.5, self.rows(), values)
+
+    def curve(self, move: Array) -> Curve:
+        return self.frame.line(self.lift(move))
+
+    def advance(self, frame: Frame, move: Array) -> None:
+        """Go to the frame that a move has led to. The cones have gone already."""
+        self.frame = frame

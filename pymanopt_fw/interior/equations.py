@@ -1,0 +1,131 @@
+"""Newton's equations for all blocks at once, by conjugate gradients on true Hessian products."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.frame import Vector
+from ..geometry.matrices import Array
+from .block import Block, Product
+from .dense import DenseModel, join, products_needed, side_by_side, split
+
+#: The cost's Hessian times a vector. Both are lists, with a part for each factor.
+Hessian = Callable[[Sequence[Vector]], Sequence[Vector]]
+
+#: The most rounds of conjugate gradients for one system.
+_MOST_ROUNDS = 150
+#: About the products that a run spends on the blocks' own models. A dense one may take fewer.
+_PRICE = 100
+#: About how many steps like the last one a run has left.
+_STEPS = 10
+
+
+class Direction(NamedTuple):
+    """A solution so far, with the change of multipliers and what is left of the equations."""
+
+    move: Array
+    multipliers: Array
+    residual: Array
+
+
+class Equations:
+    """Vectors here are flat, with the blocks' unknowns end to end.
+
+    The blocks' own models precondition them, until they look set to waste as many products as a
+    dense model takes. That one is measured anew once it has wasted so many.
+    """
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._blocks, self._own_shapes = blocks, [(b.shape[0], b.size) for b in blocks]
+        self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
+        self._price, self._wasted = products_needed(self._own_shapes), 0
+        self._dense: DenseModel | None = None
+
+    def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None, weight: float) -> None:
+        """Go to a new point. A linear cost has no Hessian."""
+        self._gradients, self._hessian = gradients, hessian
+        wasted, self._wasted = self._wasted, self._wasted * (self._dense is not None)
+        is_due = self._price < (wasted if self._dense else _PRICE + _STEPS * wasted)
+        is_dense = hessian is not None and (is_due or self._dense is not None)
+        for index, block in enumerate(self._blocks):
+            block.fit(None if is_dense or hessian is None else self._alone(index), weight)
+        if is_dense and is_due:
+            self._dense, self._wasted = None, 0
+        self.factor(weight, measure=is_dense and is_due)
+
+    def factor(self, weight: float, measure: bool = False) -> None:
+        blocks = self._blocks
+        changes = [b.settle(g, weight) for b, g in zip(blocks, self._gradients, strict=True)]
+        if measure:
+            own = join([block.diagonal for block in blocks])[self._is_own]
+            self._dense = DenseModel(self._own_shapes, self._own_product, own)
+        elif self._dense:
+            self._dense.move([change and change() for change in changes], self._own_shapes)
+        if self._dense:
+            self.model = self._dense.solver(blocks)
+        else:
+            self.model = side_by_side(blocks, [block.solver() for block in blocks])
+
+    def forgive(self) -> None:
+        """Do not hold this step's products against the model: few steps are left."""
+        self._wasted *= self._dense is not None
+
+    def each(self, vector: Array) -> Iterator[tuple[Block, Array]]:
+        return zip(self._blocks, split(vector, [b.shape for b in self._blocks]), strict=True)
+
+    def begin(self, target: Array, wanted: Array | None = None) -> Direction:
+        """A first guess, which changes the rows by ``wanted``."""
+        count = sum(block.multipliers.size for block in self._blocks)
+        if wanted is None:
+            return Direction(0 * target, np.zeros(count), target)
+        move = self.model(0 * target, wanted).move
+        return Direction(move, np.zeros(count), target - self._stiffness(move))
+
+    def solve(self, guess: Direction, goal: Callable[[float], float]) -> Direction:
+        """Improve a guess until its squared residual is ``goal`` of what it was at first."""
+        move, multipliers, residual = guess
+        direction, change, residual, square = self.model(residual, None)
+        if not np.isfinite(square):
+            raise np.linalg.LinAlgError("Newton's equations have overflowed.")
+        enough, multipliers = goal(square), multipliers + change
+        for count in range(_MOST_ROUNDS):
+            if not square > enough:
+                break
+            image = self._stiffness(direction)
+            if self._hessian:
+                image += (product := self._product(direction))
+                if self._dense:
+                    self._dense.learn(direction[self._is_own], product[self._is_own])
+            is_concave = not direction @ image > 0
+            length = 1.0 if is_concave else square / (direction @ image)
+            move, previous = move + length * direction, square
+            self._wasted += count > 1 or is_concave
+            if is_concave:  # the cost falls ever faster this way, so go no further by the model
+                return Direction(move, multipliers, 0 * residual)
+            turn, change, residual, square = self.model(residual - length * image, None)
+            direction, multipliers = turn + square / previous * direction, multipliers + change
+        return Direction(move, multipliers, residual)
+
+    def _stiffness(self, vector: Array) -> Array:
+        return join([block.stiffness(part) for block, part in self.each(vector)])
+
+    def _product(self, vector: Array) -> Array:
+        assert self._hessian is not None
+        parts = list(self.each(vector))
+        images = self._hessian([block.lift(part) for block, part in parts])
+        rows = zip(parts, images, self._gradients, strict=True)
+        return join([block.pull(image) + block.bend(v, g) for (block, v), image, g in rows])
+
+    def _own_product(self, own: Array) -> Array:
+        vector = np.zeros(len(self._is_own))
+        vector[self._is_own] = own
+        return self._product(vector)[self._is_own]
+
+    def _alone(self, index: int) -> Product:
+        def product(vector: Vector) -> Vector:
+            assert self._hessian is not None
+            parts = [vector if i == index else 0.0 * g for i, g in enumerate(self._gradients)]
+            return self._hessian(parts)[index]
+
+        return product
