@@ -152,20 +152,23 @@ def generate(seed: int, condition: float) -> Known:
     )
 
 
-def solve(known: Known) -> tuple[FrankWolfeResult, bool]:
+def solve(known: Known, geometry: str | None = None) -> tuple[FrankWolfeResult, bool]:
     """The result, and whether every iterate was within the bounds."""
     inside = []
 
     def watch(state: IterationState) -> None:
         inside.append(known.contains(state.point))
 
-    optimizer = FrankWolfe(known.oracle, max_iterations=300, callback=watch, verbosity=0)
+    optimizer = FrankWolfe(
+        known.oracle, geometry=geometry, max_iterations=300, callback=watch, verbosity=0
+    )
     return optimizer.run(known.problem), all(inside)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000, help="over all condition numbers")
+    parser.add_argument("--geometry", choices=["geodesic", "euclidean"])
     parser.add_argument("--verbose", action="store_true", help="list the seeds that fail")
     options = parser.parse_args()
     count, failures = max(options.count // len(CONDITIONS), 1), []
@@ -178,7 +181,7 @@ def main() -> None:
             bounds = "matrices" if np.ndim(known.lower) else "numbers"
             name = f"generate({seed}, {condition:.0e}): {known.kind} within {bounds}"
             try:
-                result, inside = solve(known)
+                result, inside = solve(known, options.geometry)
             except np.linalg.LinAlgError as error:
                 failures.append(f"{name}: {error!r}")
                 continue

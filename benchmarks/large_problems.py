@@ -17,6 +17,7 @@ import pymanopt
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sp
+from autograd.scipy.signal import convolve
 from pymanopt.manifolds import (
     Euclidean,
     HermitianPositiveDefinite,
@@ -507,8 +508,9 @@ def boxed_quadratic(seed: int = 0, n: int = 2000) -> Case:
     signal = np.repeat(rng.uniform(-0.5, 1.5, n // 10).clip(0, 1), 10)
     seen = blur @ signal + 0.1 * rng.standard_normal(n)
 
-    def cost(x: Array) -> float:
-        return anp.sum((anp.dot(blur, x) - seen) ** 2) + 0.01 * anp.sum(x**2)
+    def cost(x: Array) -> float:  # a convolution, as CVXPY gets a sparse matrix
+        blurred = convolve(anp.pad(x, 8, "constant"), blur[8, :17], mode="valid")
+        return anp.sum((blurred - seen) ** 2) + 0.01 * anp.sum(x**2)
 
     def conic() -> tuple:
         x = cp.Variable(n, bounds=[0, 1])

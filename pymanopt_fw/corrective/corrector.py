@@ -68,7 +68,7 @@ class Corrector:
 
     @property
     def is_finished(self) -> bool | None:
-        """Whether the barrier has faded and the point is at its centre; ``None`` if there is none."""
+        """Whether the barrier has faded, with the point at its centre; ``None`` if none is up."""
         method = self._method
         return method.is_finished if isinstance(method, Newton) and method.has_barrier else None
 

@@ -70,7 +70,7 @@ def entering_step(region: Region, iterate: Iterate) -> Step | None:
 def _growth(part: Region, iterate: Iterate, index: int) -> Vector:
     """A way to grow a matrix in the directions in which it is too small for the cost to notice.
 
-    Raw units or a collapse can leave it so by many powers of ten, and a Newton step only doubles it.
+    Raw units or a collapse can leave it so by many powers of ten, and a step only doubles it.
     """
     frame, slopes = iterate.frame.factors[index], iterate.frame.split(iterate.gradient)
     if (

@@ -97,9 +97,9 @@ class Block:
         slopes = (multipliers[:, None] @ self.rows())[:, 0]
         return np.hstack([slopes, -multipliers[:, self.equalities :]])
 
-    def residual(self) -> Array:
-        """What ``apply`` must give, for the rows to hold after a move."""
-        return 0 * self.multipliers
+    def residual(self) -> tuple[Array, Array]:
+        """What ``apply`` must give for the rows to hold after a move, and to within how much."""
+        return 0 * self.multipliers, np.full_like(self.multipliers, np.inf)
 
     def solver(self) -> Solver:
         """For the equations whose matrix is ``diagonal``."""

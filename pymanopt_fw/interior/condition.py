@@ -10,7 +10,7 @@ from ..geometry.matrices import EPS, Array, dots, gram, stacked
 from ..geometry.positive import PositiveFrame
 from .block import Block
 from .cones import Limits
-from .matrices import MatrixBlock
+from .matrices import GROWTH, MatrixBlock
 
 
 class ConditionBlock(MatrixBlock):
@@ -24,6 +24,8 @@ class ConditionBlock(MatrixBlock):
         self._identity = np.eye(values.shape[-1], dtype=frame.point.dtype)
         lower = (self._floor[..., None] * self._identity).reshape(frame.point.shape)
         super().__init__(frame, Interval(lower, limit * lower))
+        is_open = (highest > GROWTH * self._floor).any()
+        self._reference = stacked(frame.point) if is_open else None
         self._limits = Limits(self._floor, np.array(lowest), np.array(highest), EPS * self._floor)
         Block.__init__(self, frame, (len(values), self.size + 1), [*self.sides, self._limits])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.frame import Vector
-from ..geometry.matrices import Array
+from ..geometry.matrices import Array, inner
 from .block import Block, Product
 from .dense import DenseModel, join, products_needed, side_by_side, split
 
@@ -19,6 +19,9 @@ _MOST_ROUNDS = 150
 _PRICE = 100
 #: About how many steps like the last one a run has left.
 _STEPS = 10
+#: A cost is not convex if it takes this share off the barrier's curvature. Its steps then go at
+#: most the second figure times as far as the model says.
+_CONCAVE, _WILD = 0.1, 10.0
 
 
 class Direction(NamedTuple):
@@ -41,6 +44,7 @@ class Equations:
         self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
         self._price, self._wasted = products_needed(self._own_shapes), 0
         self._dense: DenseModel | None = None
+        self._is_convex = True
 
     def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None, weight: float) -> None:
         """Go to a new point. A linear cost has no Hessian."""
@@ -55,7 +59,7 @@ class Equations:
         self.factor(weight, measure=is_dense and is_due)
 
     def factor(self, weight: float, measure: bool = False) -> None:
-        blocks = self._blocks
+        blocks, self._weight = self._blocks, weight
         changes = [b.settle(g, weight) for b, g in zip(blocks, self._gradients, strict=True)]
         if measure:
             own = join([block.diagonal for block in blocks])[self._is_own]
@@ -93,19 +97,32 @@ class Equations:
             if not square > enough:
                 break
             image = self._stiffness(direction)
+            barrier = float(direction @ image)
             if self._hessian:
                 image += (product := self._product(direction))
+                self._is_convex &= float(direction @ product) > -_CONCAVE * barrier
                 if self._dense:
                     self._dense.learn(direction[self._is_own], product[self._is_own])
-            is_concave = not direction @ image > 0
-            length = 1.0 if is_concave else square / (direction @ image)
+            curvature = float(direction @ image)
+            length = square / curvature if curvature > 0 else np.inf
+            # Where the cost's curvature cancels the barrier's, the step would be wild. So go no
+            # further than the model would, or than about the distance to the boundary.
+            is_sound = length < 2 or (self._is_convex and curvature > 0)
+            longest = np.inf if is_sound else max(self._room(direction), 1.0)
+            is_wild = length > 2 * longest or not curvature > 0
+            self._wasted += count > 1 or is_wild
+            if is_wild:
+                return Direction(move + min(longest, _WILD) * direction, multipliers, 0 * residual)
             move, previous = move + length * direction, square
-            self._wasted += count > 1 or is_concave
-            if is_concave:  # the cost falls ever faster this way, so go no further by the model
-                return Direction(move, multipliers, 0 * residual)
             turn, change, residual, square = self.model(residual - length * image, None)
             direction, multipliers = turn + square / previous * direction, multipliers + change
         return Direction(move, multipliers, residual)
+
+    def _room(self, vector: Array) -> float:
+        """About how far along a vector the boundary is."""
+        changes = [change for block, part in self.each(vector) for change in block.changes(part)]
+        square = sum(inner(change, change) for change in changes)
+        return (self._weight / square) ** 0.5 if square else np.inf
 
     def _stiffness(self, vector: Array) -> Array:
         return join([block.stiffness(part) for block, part in self.each(vector)])

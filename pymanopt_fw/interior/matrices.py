@@ -40,7 +40,7 @@ class MatrixBlock(Block):
 
     frame: PositiveFrame
 
-    def __init__(self, frame: PositiveFrame, interval: Interval) -> None:
+    def __init__(self, frame: PositiveFrame, interval: Interval, is_bounded: bool = False) -> None:
         self.interval, self.packing = interval, packing_of(frame.point)
         basis, inverse, slacks = frame.factor, frame.inverse, []
         if interval.upper is not None:
@@ -50,8 +50,11 @@ class MatrixBlock(Block):
         # A few roundings of the point more, so that no slack is zero.
         margin = compose(8 * EPS * basis.shape[-1] * diagonal(frame.point), inverse)
         self.sides = [Semidefinite(stacked(np.linalg.cholesky(s + margin))) for s in slacks]
-        self.basis, self._model = stacked(basis), None
-        self._reference = stacked(frame.point), stacked(frame.inverse)
+        self.basis = stacked(basis)
+        self._model: Kronecker | None = None
+        is_bounded = is_bounded or (interval.upper is not None and room.max() < GROWTH)
+        self._reference = None if is_bounded else stacked(frame.point)
+        self._whiten = stacked(frame.inverse)
         super().__init__(frame, (len(self.basis), self.packing.size), [*self.sides])
 
     def lift(self, move: Array) -> Array:
@@ -74,7 +77,7 @@ class MatrixBlock(Block):
         return self._barrier * move
 
     def fit(self, product: Product | None, weight: float) -> None:
-        self._model = product and (self._model or Kronecker(self.frame))
+        self._model = (self._model or Kronecker(self.frame)) if product else None
         if self._model and product:
             self._model.fit(self.frame, product, weight)
 
@@ -87,21 +90,26 @@ class MatrixBlock(Block):
         roots = [root @ turn for root in roots]
         for side, root in zip(self.sides, roots, strict=False):
             side.scaling = root
+        self._is_plain = len(roots) == 1  # the basis has taken up the whole of the scaling
+        self._back = self.basis if self._is_plain else self.basis @ np.linalg.inv(roots[0])
         self.curvatures = [(np.abs(root) ** 2).sum(axis=-2) for root in roots]
         terms = [self.packing.products(each) for each in self.curvatures]
-        self._barrier, self.diagonal = sum(terms[: len(self.sides)]), sum(terms)
+        self._barrier, self.diagonal = (
+            sum(terms[1 : len(self.sides)], terms[0]),
+            sum(terms[1:], terms[0]),
+        )
         return lambda: self.packing.congruence(turn)
 
     def drift(self) -> Array:
         """It would hold a flat direction at ``GROWTH`` times the reference."""
-        point, inverse = self._reference
-        if (
-            trace(congruence(inverse, stacked(self.frame.point))) > 2 * GROWTH * point.shape[-1]
-        ).any():
+        reference, point = self._reference, stacked(self.frame.point)
+        if reference is None:
+            return np.zeros((len(point), self.packing.size))
+        if (trace(congruence(self._whiten, point)) > 2 * GROWTH * point.shape[-1]).any():
             # The cost has led it further. A reference only grows, or the steps could circle.
-            point = point + stacked(self.frame.point)
-            self._reference = _, inverse = point, invert_lower(np.linalg.cholesky(point))
-        return self.packing.pack(gram(adjoint(inverse @ self.basis))) / GROWTH
+            self._reference = reference + point
+            self._whiten = invert_lower(np.linalg.cholesky(reference + point))
+        return self.packing.pack(gram(adjoint(self._whiten @ self.basis))) / GROWTH
 
     def curve(self, move: Array) -> Curve:
         slack, interval = self._slack(move), self.interval
@@ -109,16 +117,19 @@ class MatrixBlock(Block):
 
     def _slack(self, move: Array) -> Curve:
         """The lower slack along a move. A point is built on it, so no old rounding lingers."""
-        side, shape = self.sides[0], self.frame.point.shape
-        back = self.basis @ np.linalg.inv(side.scaling)
-        here, change = diagonal_matrix(side.values), self._scaled([move])[0]
-        return lambda t: congruence(back, here + t * change).reshape(shape)
+        here, shape = diagonal_matrix(self.sides[0].values), self.frame.point.shape
+        change = self._scaled([move])[0]
+        return lambda t: congruence(self._back, here + t * change).reshape(shape)
 
     def _scaled(self, moves: list[Array]) -> list[Array]:
+        if self._is_plain:
+            return [self.packing.unpack(moves[0])]
         pairs = zip(self.sides, moves, strict=False)
         return [congruence(side.scaling, self.packing.unpack(move)) for side, move in pairs]
 
     def _slopes(self, changes: list[Array]) -> list[Array]:
+        if self._is_plain:
+            return [self.packing.pack(changes[0])]
         pairs = zip(self.sides, changes, strict=False)
         return [self.packing.pack(congruence(adjoint(side.scaling), c)) for side, c in pairs]
 

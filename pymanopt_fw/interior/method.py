@@ -91,6 +91,7 @@ class Interior:
         if not self._is_weighed:
             self._weigh((slope or 1.0) / self.order)
         equations.prepare(gradients, hessian, self.weight)
+        self._read_blocks()
         if not self._is_weighed:
             self._choose_weight(gradients, 1 if hessian is None else 2)
         # While the duals are far from balancing the gradient, a low weight would pin the point to
@@ -100,7 +101,7 @@ class Interior:
         if excess > _RAISE or (excess > _UNBALANCED and self._short > 1):
             self._weigh(max(excess**0.5, _RAISE))
             self._short = 0
-            equations.factor(self.weight)
+            self._factor()
             imbalance = self._imbalance(gradients)
         weight, downhill = self.weight, self._downhill(gradients)
         forcing = _EXACT if hessian is None else _FORCING
@@ -110,7 +111,7 @@ class Interior:
             return self._finish(direction, 0.0, [])
 
         # The predictor aims at the answer itself. How far it gets sets the corrector's aim.
-        downhill -= weight * self._drift()
+        downhill -= weight * self._drift
         predictor, floor, aim = equations.begin(downhill), least(), weight
         is_last = hessian is not None and weight < _CLOSE * floor
         if not is_last:
@@ -130,7 +131,7 @@ class Interior:
             last = (self.order * aim) ** 2 / (slope or 1.0) / 100 if is_last else np.inf
             return max(min(forcing * first, aim, last), _EXACT * first)
 
-        centres, drift = self._centres(aim), (weight - aim) * self._drift()
+        centres, drift = self._centres(aim), (weight - aim) * self._drift
         plans = []
         for share in (0.0,) if is_last else (1.0, 0.0):
             aims = centres
@@ -156,8 +157,9 @@ class Interior:
         """The next move towards the rows, from a point that misses them. The weight stays."""
         equations, weight = self._equations, self.weight
         equations.prepare(gradients, None, weight)
+        self._read_blocks()
         aims = self._centres(weight)
-        guess = equations.begin(self._downhill(gradients) + self._gather(aims), self._residual())
+        guess = equations.begin(self._downhill(gradients) + self._gather(aims), self._residual)
         return self._finish(equations.solve(guess, lambda first: _EXACT * first), weight, aims)
 
     def bias(self) -> list[Vector]:
@@ -172,7 +174,7 @@ class Interior:
         return [block.curve(part) for block, part in self._equations.each(plan.move)]
 
     def advance(self, frames: Sequence[Frame], plan: Plan, t: float) -> None:
-        """Go to the frames that this share of a plan has led to. The duals go as far as they may."""
+        """Go to the frames that this share of a plan has led to. Duals go as far as they may."""
         share = _longest(self._ratios(plan.duals), 1.0)
         self._short = self._short + 1 if min(share, plan.longest()) < _SHORT else 0
         slacks, duals = [t * s for s in plan.slacks], [share * z for z in plan.duals]
@@ -192,24 +194,26 @@ class Interior:
         for _ in range(rounds):
             gain = self._equations.model(self._downhill(gradients), None).square
             self._weigh(max((gain / self.weight / self.order) ** 0.5, 1e-6))
-            self._equations.factor(self.weight)
+            self._factor()
         self._is_weighed = True
 
     def _imbalance(self, gradients: Sequence[Vector]) -> float:
         """What the model would gain from the part of the gradient that the duals leave over."""
-        pushes = self._gather(self._centres(1.0, 1)) - self.weight * self._drift()
+        pushes = self._gather(self._centres(1.0, 1)) - self.weight * self._drift
         return self._equations.model(self._downhill(gradients) + pushes, None).square
 
     def _finish(self, direction: Direction, weight: float, aims: list[Array]) -> Plan:
         move, multipliers, _ = direction
         for _ in range(2 if multipliers.size else 0):  # mend what rounding has done to the rows
             made = join([block.apply(part) for block, part in self._equations.each(move)])
-            mend = self._equations.model(0 * move, self._residual() - made)
+            if not (np.abs(self._residual - made) > self._rounding).any():
+                break
+            mend = self._equations.model(0 * move, self._residual - made)
             move, multipliers = move + mend.move, multipliers + mend.multipliers
         slacks = self._changes(move)
         rows = zip(self._cones, aims or self._centres(0.0), slacks, strict=True)
         duals = [aim - cone.diagonal(cone.values) - slack for cone, aim, slack in rows]
-        drift = weight * float(self._drift() @ move)
+        drift = weight * float(self._drift @ move)
         return Plan(move, multipliers, slacks, duals, weight, self._ratios(slacks), drift)
 
     def _predicted(self, move: Array) -> tuple[list[Array], list[Array]]:
@@ -237,11 +241,14 @@ class Interior:
             [b.pull(g) + (b.push(b.multipliers) if b.multipliers.size else 0) for b, g in pairs]
         )
 
-    def _drift(self) -> Array:
-        return join([np.broadcast_to(block.drift(), block.shape) for block in self.blocks])
+    def _factor(self) -> None:
+        self._equations.factor(self.weight)
+        self._read_blocks()
 
-    def _residual(self) -> Array:
-        return join([block.residual() for block in self.blocks])
+    def _read_blocks(self) -> None:
+        self._drift = join([np.broadcast_to(block.drift(), block.shape) for block in self.blocks])
+        residuals = zip(*(block.residual() for block in self.blocks), strict=True)
+        self._residual, self._rounding = map(join, residuals)
 
     def _changes(self, move: Array) -> list[Array]:
         return [each for block, part in self._equations.each(move) for each in block.changes(part)]

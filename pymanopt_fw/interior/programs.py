@@ -98,17 +98,16 @@ def find_inside(interval: Interval, rows: Rows, identity: Array, search: bool = 
             return point
     if not search:
         raise Conflict
-    floor, guess = interval.floor, guesses[0]
-    for _ in range(_SEARCHES):
+    floor, guess, searches = interval.floor, guesses[0], 0
+    while True:
         # From a guess that is too small the steps jam, while one too large costs only a few.
         guess = _within(interval, _LARGER * (guess - floor))
         end, conflict = _search(interval, rows, guess)
         if conflict is None:
             return _shrunk(interval, rows, end, guesses[0])
-        if not conflict.is_jammed:
-            break
+        if not conflict.is_jammed or (searches := searches + 1) == _SEARCHES:
+            raise conflict
         guess = guess + end - floor
-    raise conflict
 
 
 def _within(interval: Interval, room: Array) -> Array:
@@ -156,7 +155,9 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
     margins = np.minimum(
         np.maximum(rows.scales(stacked(guess))[:, count:], misses), (high - low) / 2
     )
-    block = SliceBlock(frame, interval, rows, np.clip(values, low + margins, high - margins))
+    block = SliceBlock(
+        frame, interval, rows, np.clip(values, low + margins, high - margins), None, True
+    )
     method, left, lengths, is_empty = Interior([block], weight=1.0), 1.0, [], False
     slope = invert_positive(guess - interval.floor)  # it holds the point near the guess
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):

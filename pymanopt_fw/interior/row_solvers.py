@@ -82,7 +82,7 @@ class _NullSpace:
 
     def __call__(self, vector: Array, wanted: Array | None) -> Solution:
         block, elimination, size = self._block, self._rows.elimination, self._block.size
-        own, change = vector[:, :size], 0.0
+        own, change = vector[:, :size], np.zeros(1)
         if wanted is not None:
             change = elimination.solve(wanted[:, : self._count])
             wanted = wanted[:, self._count :] - (self._others @ change.T).T

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..geometry.frame import Curve, Frame
 from ..geometry.interval import Interval
-from ..geometry.matrices import EPS, Array, adjoint, congruence, stacked
+from ..geometry.matrices import EPS, Array, adjoint, compose, congruence, stacked
 from ..geometry.positive import PositiveFrame
 from .block import Block
-from .cones import Limits
+from .cones import Cone, Limits
 from .gram import dense
 from .matrices import MatrixBlock
 from .row_solvers import row_solver
@@ -32,14 +32,15 @@ class SliceBlock(MatrixBlock):
         rows: Rows,
         values: Array | None = None,
         learn: Callable[[Frame, Array], None] | None = None,
+        is_bounded: bool = False,
     ) -> None:
-        super().__init__(frame, interval)
+        super().__init__(frame, interval, is_bounded)
         self._rows, self._learn, count = rows, learn, rows.equalities
         self.is_feasible, point = values is None, stacked(frame.point)
         self._values = rows.apply(point)[:, count:] if values is None else values
         least = EPS * rows.scales(point)[:, count:]
         self._limits = Limits(self._values, rows.low[count:], rows.high[count:], least)
-        cones = [*self.sides, self._limits]
+        cones: list[Cone] = [*self.sides, self._limits]
         Block.__init__(self, frame, self.shape, cones, (count, len(rows) - count))
 
     def lift(self, move: Array) -> Array:
@@ -77,14 +78,14 @@ class SliceBlock(MatrixBlock):
         slopes = self.packing.pack(congruence(adjoint(self.basis), self._rows.combine(multipliers)))
         return np.hstack([slopes, -multipliers[:, self.equalities :]])
 
-    def residual(self) -> Array:
-        rows, point = self._rows, stacked(self._slack(np.zeros((len(self.basis), self.size)))(0.0))
-        point = point + stacked(self.interval.floor + 0 * self.frame.point)
-        misses = -rows.apply(point)
+    def residual(self) -> tuple[Array, Array]:
+        rows, floor = self._rows, self.interval.floor + 0 * self.frame.point
+        point = stacked(floor) + compose(self.sides[0].values, self._back)
+        misses, rounding = -rows.apply(point), 4 * EPS * rows.scales(point)
         misses[:, : self.equalities] += rows.low[: self.equalities]
         misses[:, self.equalities :] += self._values
         # To chase rounding would only shake the small slacks.
-        return np.where(np.abs(misses) > 4 * EPS * rows.scales(point), misses, 0)
+        return np.where(np.abs(misses) > rounding, misses, 0), rounding
 
     def solver(self) -> Solver:
         return row_solver(self, self._rows, self.curvatures) or super().solver()

@@ -41,7 +41,7 @@ def explicit_solver(root: Array, rows: Array, curvatures: Array) -> Solver:
 
 
 class _Projection:
-    """Projects with an orthonormal basis. The normal equations would square the condition number."""
+    """Projects with an orthonormal basis. Normal equations would square the condition number."""
 
     def __init__(self, root: Array, rows: Array, curvatures: Array) -> None:
         self._root, self._rows, self._roots = root, rows, np.sqrt(curvatures)

@@ -54,7 +54,7 @@ class VectorBlock(Block):
 
 
 class BoxBlock(VectorBlock):
-    """lower ≤ x ≤ upper in every entry. An entry that is fixed has an unknown that moves nothing."""
+    """lower ≤ x ≤ upper in every entry. A fixed entry has an unknown that moves nothing."""
 
     def __init__(self, frame: Frame, lower: Array, upper: Array, rows: int = 0) -> None:
         self._lower, self._upper, self._moves = lower, upper, lower < upper

@@ -15,7 +15,7 @@ from .result import IterationState, Status
 
 _REMEDIES = {
     Status.UNBOUNDED: "Give the set an upper limit.",
-    Status.SINGULAR: "It has not come near a least value there, and may have none. Give the set a lower limit above zero.",
+    Status.SINGULAR: "It may have no least value there. Give the set a lower limit above zero.",
 }
 _WRONG_GRADIENT = (
     "The gradient disagrees with the cost, so the point may be wrong and there is no gap bound. "

@@ -38,7 +38,7 @@ class Certifier:
                 f"geometry={self._geometry!r} steps along {paths}, and those leave the oracle's "
                 f"set on this manifold ({iterate.frame.manifold}). Use geometry={other!r}, or none."
             )
-        return answer._replace(gap=_rounded_up(answer.gap, iterate, answer.direction))
+        return answer._replace(gap=_rounded_up(answer.gap, iterate))
 
     def bound(self, iterate: Iterate, near: bool = False) -> float | None:
         """The bound to report. With ``near``, chords end at twice the point."""
@@ -111,10 +111,6 @@ class Certifier:
         return None if bound is None else _rounded_up(bound, iterate)
 
 
-def _rounded_up(gap: float, iterate: Iterate, direction: Vector | None = None) -> float:
-    """At a stationary point on the boundary, rounding decides the sign. A long way magnifies it."""
-    if not gap < 0:
-        return gap
-    frame = iterate.frame
-    way = 1.0 if direction is None else max(frame.relative_length(direction), 1.0)
-    return 0.0 if -gap <= (1e-10 + way * frame.blur) * iterate.sensitivity + iterate.noise else gap
+def _rounded_up(gap: float, iterate: Iterate) -> float:
+    """At a stationary point on the boundary, rounding decides the sign."""
+    return 0.0 if gap < 0 and gap >= -1e-10 * iterate.sensitivity - iterate.noise else gap

@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry.frame import Frame, Vector
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import Escape, Region
+from ..oracles.region import FAR, Escape, Region
 from ..problems.iterates import Iterate, Move
 from .result import Status
 
@@ -43,7 +43,12 @@ class Lookout:
         if is_extreme(iterate.frame):
             return self._escape(iterate)[0]
         blurred = iterate.frame.blur > _BLURRED
-        if iterate.objective.is_linear and self._escape(iterate, True)[0] is Status.UNBOUNDED:
+        has_grown = self._start and iterate.sensitivity > FAR * self._start.sensitivity
+        if (
+            iterate.objective.is_linear
+            and has_grown
+            and self._escape(iterate, True)[0] is Status.UNBOUNDED
+        ):
             return Status.UNBOUNDED  # no curvature can turn it back
         if self._count % _EVERY:
             return self._escape(iterate, only_steep=True)[0] if blurred else None
@@ -60,7 +65,7 @@ class Lookout:
             slope = move.slope + escape.slope
             scale = iterate.sensitivity
             if self._start and not escape.outward:  # that slope may be all the slope that is left
-                scale += abs(self._start.cost - iterate.cost)
+                scale += abs(self._start.cost - iterate.cost) + _STEEP * abs(iterate.cost)
             if slope < -_STEEP * scale * move.relative_length():
                 is_spent = escape.outward and move.at(1.0) is None  # rounding allows it no more
                 if status := Status.UNBOUNDED if is_spent else _followed(move, escape):

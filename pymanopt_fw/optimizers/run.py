@@ -97,7 +97,7 @@ class Run:
         while True:
             self._interrupted = self._announcer.announce(self.iterate, self.iterations, self._last)
             status = Status.CONVERGED if self._has_converged() else self._limit()
-            status = status or self._lookout.on_the_way(self.iterate, self._is_sure)
+            status = status or self._lookout.on_the_way(self.iterate, self._is_settled)
             step = None if status else self._step()
             if step is None:
                 if status is None or (status is Status.SINGULAR and self._is_sure()):
@@ -170,7 +170,7 @@ class Run:
     def _is_disproved(self, noise: float) -> bool:
         """Whether a run would converge further above an earlier cost than its bound allows."""
         iterate, gain = self.iterate, self.iterate.cost - self._best.cost
-        if not (self.converged and gain > 10 * noise + 100 * iterate.noise + 1e-10 * iterate.size):
+        if not (self.converged and gain > 10 * noise + 1e4 * iterate.noise + 1e-10 * iterate.size):
             return False
         bound = self._certify.local_bound(iterate) or 0.0
         return gain > bound + self._rule.useful_bound(iterate) / 100
@@ -240,6 +240,10 @@ class Run:
     def _is_above_best(self, share: float) -> bool:
         best = self._best
         return best is not self.iterate and self.iterate.cost > best.cost + share * best.size
+
+    def _is_settled(self) -> bool:
+        has_barrier = self._corrector and self._corrector.is_finished is not None
+        return not has_barrier and self._is_sure()
 
     def _is_sure(self) -> bool:
         return self._has_converged() or self._rule.is_met_when_stuck(self.iterate, lenient=False)

@@ -15,7 +15,7 @@ DIGITS = 1e-8
 #: A cost counts as zero below this share of its scale.
 NEAR_ZERO = 1e-4
 #: However much rounding blurs the point, a run converges only with about this share left.
-_MOST_BLUR = 1e-5
+_MOST_BLUR = 1e-4
 #: And with this share, where Newton steps find nothing more to gain.
 _SETTLED = 1e-6
 
@@ -88,17 +88,19 @@ class Digits(Rule):
         )
 
     def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
-        tolerance = self.tolerance
+        least_share, hidden = self.tolerance, 0.0
         if lenient:
             # The gap is of first order in the gradient's noise, but Newton's estimate of second.
             settled = self._corrector and self._corrector.is_settled
-            noise = max(self._blur(iterate), _SETTLED if settled else 0.0)
-            tolerance = 10 * max(tolerance, min(noise, _MOST_BLUR))
+            least_share, hidden = (
+                10 * max(least_share, _SETTLED * bool(settled)),
+                self._hidden(iterate),
+            )
         bound = self._certify.local_bound(iterate)
         if (
             self._corrector
             and not (lenient or iterate.is_trial)
-            and self._scale.rules_out(iterate, (bound or 0) / tolerance)
+            and self._scale.rules_out(iterate, (bound or 0) / least_share)
         ):
             return False  # most starts fail here, without a call for the vertex
         if self._certify.vertex(iterate).gap < 0:
@@ -107,6 +109,9 @@ class Digits(Rule):
 
         def passes(parts: list[Part]) -> bool:
             scale = self._widened(iterate, sum(part.scale for part in parts))
+            tolerance = max(
+                least_share, 10 * min(hidden / (scale or 1.0), iterate.frame.blur, _MOST_BLUR)
+            )
             error = sum(part.gap for part in parts) if bound is None else bound
             # At a flat origin the scale vanishes with the point, but a constant in the cost stays.
             least = EPS * abs(iterate.cost) if lenient else 0.0
@@ -132,13 +137,11 @@ class Digits(Rule):
             return scale
         return max(scale, min(abs(iterate.cost), self._first - iterate.cost))
 
-    def _blur(self, iterate: Iterate) -> float:
-        """The share of the cost's scale that rounding hides. A singular point need hide none."""
-        frame, blur = iterate.frame, iterate.frame.blur
-        if blur < self.tolerance or not self._scale.total:
-            return blur
-        hidden = iterate.noise + frame.norm(iterate.hessian(iterate.rounding()))
-        return min(blur, hidden / self._scale.total)
+    def _hidden(self, iterate: Iterate) -> float:
+        """What rounding the point does to the cost and its slope: if it is singular, little."""
+        if iterate.frame.blur < self.tolerance:
+            return 0.0
+        return iterate.noise + iterate.frame.norm(iterate.hessian(iterate.rounding()))
 
     def _progress(self, iterate: Iterate) -> float:
         if self._corrector and self._corrector.is_at_a_loss:

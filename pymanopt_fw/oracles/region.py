@@ -41,6 +41,12 @@ class Answer(NamedTuple):
     ) -> "Answer":
         return cls(point, direction, 0.0 - frame.inner(gradient, direction), bound)
 
+    def not_uphill(self, frame: Frame) -> "Answer":
+        """For an oracle that always descends: if rounding says otherwise, the point is as good."""
+        return (
+            Answer(frame.point, 0 * self.direction, 0.0, self.gap_bound) if self.gap < 0 else self
+        )
+
 
 class Face(NamedTuple):
     """The piece of the boundary that the gradient presses a point against."""

@@ -85,7 +85,14 @@ class Iterate:
             self.frame.factors, *map(self.frame.split, (self.gradient, vector)), strict=True
         )
         turning = sum(f.norm(g) * f.norm(v) for f, g, v in parts if not f.has_chords)
-        if not (size(near) and error > _WRONG * size(near) + 2 * turning):
+        rounding = (
+            100
+            * self.frame.blur
+            / _CHECKED
+            * self.gradient_norm
+            * self.frame.relative_length(vector)
+        )
+        if not (size(near) and error > _WRONG * size(near) + 2 * turning + rounding):
             return False
         return size(self._difference(vector, 3 * _CHECKED) - near) < _WRONG * error
 

@@ -107,7 +107,8 @@ class _Conditioned(Region, SpectralSet):
             values, axes = best_on_chord(gradient, spectrum)
             end = hermitian(compose(values, frame.factor @ axes))
             direction = hermitian(compose(np.log(values), axes))
-        return Answer.of(frame, gradient, end, direction, self.ask_bound(frame, gradient, geometry))
+        bound = self.ask_bound(frame, gradient, geometry)
+        return Answer.of(frame, gradient, end, direction, bound).not_uphill(frame)
 
     def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
         assert isinstance(frame, PositiveFrame)

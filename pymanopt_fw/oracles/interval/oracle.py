@@ -83,7 +83,7 @@ class IntervalRegion(Region):
         if geometry == EUCLIDEAN:
             interval = self._interval.closed(frame.point / FAR, far_above(frame.point))
             end = WhitenedInterval(interval, frame).linear_point(gradient)
-            answer = Answer.of(frame, gradient, end, frame.difference(end), None)
+            answer = Answer.of(frame, gradient, end, frame.difference(end), None).not_uphill(frame)
             return answer._replace(gap_bound=self.ask_bound(frame, gradient, EUCLIDEAN))
         interval = self._closed(frame)
         whitened = WhitenedInterval(interval, frame)
@@ -97,7 +97,8 @@ class IntervalRegion(Region):
             vertex = whitened.refine(gradient, vertex, bound, self._accuracy)
         values, vectors = vertex
         end = interval.clip(hermitian(compose(values, frame.factor @ vectors)))
-        return Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
+        answer = Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
+        return answer if self._method == "sign" else answer.not_uphill(frame)
 
     def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
         assert isinstance(frame, PositiveFrame)

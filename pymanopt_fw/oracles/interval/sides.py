@@ -7,7 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ...geometry.interval import Interval, check_order
 from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array
-from ...inputs import check_labels, fit_bound, read_side
+from ...inputs import MAX_SIZE, check_labels, fit_bound, read_side
 from ..door import shown
 
 
@@ -28,6 +28,11 @@ class Sides:
             raise ValueError(
                 f"{oracle} needs a SymmetricPositiveDefinite or HermitianPositiveDefinite "
                 f"manifold, but the manifold is: {manifold}. Choose an oracle for that one."
+            )
+        if (n := manifold._n) > MAX_SIZE:
+            raise ValueError(
+                f"The manifold's matrices are {n} x {n}, past {oracle}'s limit of n = {MAX_SIZE}. "
+                "Reduce their dimension, or optimise a factor of low rank."
             )
         key = type(manifold), point_shape(manifold)
         if key not in self._fitted:

@@ -114,9 +114,11 @@ def _read_linear(linear: Any) -> tuple[Matrix, Array]:
 
 
 def _read_rows(value: Any) -> Matrix:
-    """Each matrix flattened to a row. A lone sparse square one may be either: see ``Constraints``."""
+    """Each matrix flattened to a row. A lone sparse array is left in its shape."""
     if isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value)):
-        items = [v if scipy.sparse.issparse(v) else read_array(v, "linear's A") for v in value]
+        items: list[Matrix] = [
+            v if scipy.sparse.issparse(v) else read_array(v, "linear's A") for v in value
+        ]
         _check_shapes({(len(items), *item.shape) for item in items})
         items = [
             item.tocoo() if scipy.sparse.issparse(item) else scipy.sparse.coo_array(item)
@@ -129,11 +131,11 @@ def _read_rows(value: Any) -> Matrix:
         rows = scipy.sparse.csr_array((in_double(data), (owners, places)), (len(items), n * n))
     else:
         is_sparse = scipy.sparse.issparse(value)
-        array = value if is_sparse else read_array(value, "linear's A")
+        array: Matrix = value if is_sparse else read_array(value, "linear's A")
         if not (is_sparse and array.ndim == 2):
             _check_shapes({array.shape if array.ndim != 2 else (1, *array.shape)})
             array = array.reshape(-1, array.shape[-1] ** 2)
-        _check_size(array.shape[0], array.nnz if is_sparse else np.count_nonzero(array))
+        _check_size(array.shape[0], array.nnz if is_sparse else int(np.count_nonzero(array)))
         dtype = complex if array.dtype.kind == "c" else float
         rows = scipy.sparse.csr_array(array, dtype=dtype, copy=is_sparse)
     return rows
@@ -143,14 +145,15 @@ def _check_shapes(shapes: set[tuple[int, ...]]) -> None:
     shape = min(shapes)
     if len(shapes) > 1 or len(shape) != 3 or shape[1] != shape[2] or not shape[1]:
         raise ValueError(
-            f"linear's A must be of shape (p, n, n), but has shape {' and '.join(map(str, shapes))}. "
-            "Give one matrix for each constraint on tr(AX), or a sparse array of shape (p, n²)."
+            f"linear's A must be of shape (p, n, n), but has shape "
+            f"{' and '.join(map(str, shapes))}. Give one matrix for each constraint on tr(AX), or "
+            "a sparse array of shape (p, n²)."
         )
 
 
 def _check_size(count: int, entries: int) -> None:
     if count > _MOST_ROWS or entries > MOST_ENTRIES:
         raise ValueError(
-            f"linear has {count:,} rows with {entries:,} entries that are not zero, past the limits "
-            f"of {_MOST_ROWS:,} and {MOST_ENTRIES:,.0f}. Keep only the constraints that may bind."
+            f"linear has {count:,} rows with {entries:,} entries that are not zero, past the "
+            f"limits of {_MOST_ROWS:,} and {MOST_ENTRIES:,.0f}. Keep only those that may bind."
         )

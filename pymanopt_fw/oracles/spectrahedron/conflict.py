@@ -44,8 +44,8 @@ def explain(
         more = f", one of {directions.shape[1]} such directions" * (directions.shape[1] > 1)
         cause = (
             f"The set is flat: every X in it has {slack} v = 0 for v = {shown}{more}. Relax a "
-            f"constraint; or write {slack.strip('()')} = {'-' * (side == 'upper')}B Y B*, where B's "
-            "columns span the space orthogonal to those directions, and solve for the smaller Y."
+            f"constraint; or write {slack.strip('()')} = {'-' * (side == 'upper')}B Y B*, where "
+            "B's columns are a basis orthogonal to such directions, and solve for the smaller Y."
         )
     return ValueError(f"The set is empty or has no interior: {listed}. {cause}")
 

@@ -28,7 +28,9 @@ class Constraints:
     def __init__(self, arguments: Arguments, identity: Array) -> None:
         self.packing, n = packing_of(identity), len(identity)
         none = np.zeros(0)
-        parts = [(scipy.sparse.csr_array((0, self.packing.size)), none, none, none, none)]
+        parts: list[tuple[Matrix, ...]] = [
+            (scipy.sparse.csr_array((0, self.packing.size)), none, none, none, none)
+        ]
         if arguments.trace is not None:
             row = scipy.sparse.csr_array(self.packing.pack(identity)[None])
             parts.append((row, *np.reshape(arguments.trace, (2, 1)), np.zeros(1), np.ones(1)))
@@ -85,7 +87,7 @@ class Constraints:
             else:
                 places, turns = self.owners[own] - kind, np.real_if_close(self._turns[own])
                 rate = np.zeros((*shape[:-1], places.max() + 1), turns.dtype)
-                np.add.at(rate, (..., places), multipliers[..., own] * turns)
+                np.add.at(rate.T, places, (multipliers[..., own] * turns).T)
             found[name] = ActiveConstraint(count, rate[..., 0][()] if name == "trace" else rate)
         return found
 

@@ -187,7 +187,8 @@ class SliceRegion(Region, SpectralSet):
         assert isinstance(frame, PositiveFrame)
         if not self._cut.is_practical:
             return None
-        return SliceBlock(frame, self._cut.interval, self._rows, learn=self._learn)
+        is_bounded = self._cut.enclosure is not self._cut.interval
+        return SliceBlock(frame, self._cut.interval, self._rows, None, self._learn, is_bounded)
 
     def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
         assert isinstance(frame, PositiveFrame)
