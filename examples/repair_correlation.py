@@ -29,7 +29,7 @@ def repair(weights: np.ndarray) -> FrankWolfeResult:
     def cost(matrix: np.ndarray) -> float:
         return np.sum(weights * (matrix - pairwise) ** 2)
 
-    # The nearest valid matrix is singular, so keep the eigenvalues off zero.
+    # The nearest valid matrix is singular. A floor gives one that can be inverted.
     oracle = SpectrahedronOracle(lower=0.01, diagonal=1)
     return FrankWolfe(oracle, verbosity=0).run(pymanopt.Problem(manifold, cost))
 

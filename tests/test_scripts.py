@@ -66,6 +66,20 @@ def test_repairing_a_correlation_matrix(illustrated):
     assert weighted < equal
 
 
+def test_a_density_matrix(illustrated):
+    printed, names = illustrated("density_matrix", "density")
+    inverted, likeliest = numbers(r"(\S+) from the true state", printed)
+    assert likeliest < inverted / 2 and np.linalg.eigvalsh(names["inverted"])[0] < -0.01
+    assert np.trace(names["result"].point) == pytest.approx(1, abs=1e-12) and "rank" in printed
+
+
+def test_the_benchmark_of_large_problems():
+    """It forks, so it gets a process of its own."""
+    command = [sys.executable, ROOT / "benchmarks" / "large.py", "--quick", "--only", "toeplitz"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Converged to 1e-06 on 1 of 1." in printed
+
+
 def test_capping_a_condition_number(illustrated):
     _, names = illustrated("capped_condition", "condition")
     assert np.linalg.cond(names["free"].point) > 10_000

@@ -6,8 +6,9 @@ from ..geometry.frame import Vector
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
 from .cheap import CheapSteps
+from .entering import entering_step
 from .mean_steps import MeanSteps
-from .newton import Goal, Newton, entering_step, price
+from .newton import Goal, Newton, price
 
 #: A run ends when steps gain about this many powers of ten less than the first ones did.
 _DIGITS = 16
@@ -31,6 +32,7 @@ class Corrector:
         self._region, self._iterate = region, start
         self._method: CheapSteps | Newton = _cheap_steps(region, start)
         self._price, self._first_blur = price(start.frame), start.frame.blur
+        self._bias: Vector | None = None
         self._proposal: Move | None = None
         self._taken: Step | None = None
         # The least gain that a cheap step has promised so far, after each, as a power of ten.
@@ -61,7 +63,9 @@ class Corrector:
 
     @property
     def last_direction(self) -> Vector | None:
-        """That of the next move from the present iterate, or else of the move that led here."""
+        """Where the run was heading: out of the barrier's hold, or along its next or last move."""
+        if self._bias is not None:
+            return -1.0 * self._bias
         if self._proposal and self._iterate.frame.norm(self._proposal.direction):
             return self._proposal.direction
         return self._taken and -1.0 * self._iterate.frame.difference(self._taken.origin.point)
@@ -95,6 +99,8 @@ class Corrector:
         if isinstance(self._method, Newton) and step is not self._taken:
             self._use(_cheap_steps(self._region, step.origin))
         self._method.observe(step)
+        if isinstance(self._method, Newton):
+            self._bias = self._method.bias
         self._iterate, self._proposal = step.end, None
 
     def change(self) -> Step | None:

@@ -3,18 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from ..geometry.frame import Frame, Vector
-from ..geometry.interval import Interval
 from ..geometry.manifolds import joint_curve
-from ..geometry.matrices import compose, eigh, hermitian
-from ..geometry.positive import PositiveFrame
 from ..interior.block import Block
 from ..interior.dense import products_needed
-from ..interior.kronecker import Kronecker
 from ..interior.method import Interior, Plan
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move, Step
@@ -22,12 +17,6 @@ from .projected import LONGEST
 
 #: About what a run of Newton steps costs, in cheap steps, and the most that its products add.
 _OVERHEAD, _PRODUCTS = 50, 100
-#: The share of the way to the middle of the set at which Newton steps begin.
-_INSIDE = 0.05
-#: A direction is grown if the cost would notice it only at this many times its size.
-_UNSEEN = 100.0
-#: Curvature below this share of the slope counts as none.
-_FLAT = 1e-20
 #: A step this much shorter than the point ends the method.
 _FINISHED = 1e-10
 #: Steps that are cut to this share have met a kink, NaN, or noise in the derivatives.
@@ -53,56 +42,13 @@ def price(frame: Frame) -> float:
     return _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
 
 
-def entering_step(region: Region, iterate: Iterate) -> Step | None:
-    """A short step off the boundary, if there is a boundary: as far in as the cost allows."""
-    frame, inward = iterate.frame, region.inward(iterate.frame, iterate.gradient)
-    pairs = enumerate(zip(region.parts or [region], frame.factors, strict=False))
-    growth = frame.join([_growth(part, iterate, index) for index, (part, _) in pairs])
-    for share in 0.1 ** np.arange(10 if frame.norm(inward + growth) else 0):
-        vector = (_INSIDE * float(share)) * growth + _INSIDE * min(1e3 * float(share), 1.0) * inward
-        move = Move("newton", iterate, vector, frame.line(vector))
-        is_inside = (end := move.at(1.0)) and region.contains(end.point)
-        if is_inside and move.change(1.0) <= iterate.size and (step := move.step(1.0)):
-            return step
-    return None
-
-
-def _growth(part: Region, iterate: Iterate, index: int) -> Vector:
-    """A way to grow a matrix in the directions in which it is too small for the cost to notice.
-
-    Raw units or a collapse can leave it so by many powers of ten, and a step only doubles it.
-    """
-    frame, slopes = iterate.frame.factors[index], iterate.frame.split(iterate.gradient)
-    if (
-        not (isinstance(frame, PositiveFrame) and isinstance(part.form, Interval))
-        or iterate.objective.is_linear
-    ):
-        return 0 * slopes[index]
-
-    def product(vector: Vector) -> Vector:
-        parts = [vector if i == index else 0.0 * slope for i, slope in enumerate(slopes)]
-        return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))[index]
-
-    with suppress(np.linalg.LinAlgError):
-        (model := Kronecker(frame)).fit(frame, product, _FLAT * iterate.sensitivity)
-        sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
-        sizes = sizes / sizes[..., :1]
-        growth = compose(np.where(sizes > _UNSEEN, sizes, 0), axes)
-        if part.form.upper is not None:
-            room = compose(*part.form.room_above(frame.factor))
-            growth = hermitian(
-                growth @ np.linalg.solve(growth + room + 1e-9 * np.eye(axes.shape[-1]), room)
-            )
-        return growth
-    return 0 * slopes[index]
-
-
 class Newton:
     """One run of the method, from a point strictly inside.
 
     Attributes:
         is_spent: Whether further steps would be lost in rounding.
         error: About how far the present cost is above the least.
+        bias: Near the end, about how far the barrier holds the point from the answer.
     """
 
     def __init__(self, iterate: Iterate, blocks: Sequence[Block], goal: Goal) -> None:
@@ -110,6 +56,7 @@ class Newton:
         self.is_finished = self._has_finished = False
         self._iterate, self._blocks, self._method = iterate, blocks, Interior(blocks)
         self.has_barrier = bool(self._method.order)
+        self.bias: Vector | None = None
         self._plan: Plan | None = None
         self._taken: float | None = None
         # Steps in a row that were blocked or gained only noise.
@@ -149,11 +96,9 @@ class Newton:
         try:
             if not self.is_spent:
                 with np.errstate(all="ignore"):
-                    plan = method.plan(
-                        frame.split(iterate.gradient),
-                        None if is_linear else self._hessian,
-                        self._least_weight,
-                    )
+                    hessian = None if is_linear else self._hessian
+                    method.prepare(frame.split(iterate.gradient), hessian)
+                    plan = method.plan(self._least_weight())
                     curves = method.curves(plan)
                 curve = curves[0] if frame.factors[0] is frame else joint_curve(curves)
                 if np.isfinite(plan.move).all():
@@ -187,12 +132,15 @@ class Newton:
         """The weight at which the barrier spoils neither the cost nor the point."""
         iterate, method, frame = self._iterate, self._method, self._iterate.frame
         error, self._largest = method.order * method.weight, max(self._largest, iterate.size)
-        if error > _NEARLY * self._largest:
+        if not 0 < error <= _NEARLY * self._largest:
             return 0.0
         self._allowed = self._caution * self._goal(iterate)
         share = self._allowed / error
-        if not iterate.objective.is_linear and share > _NEARLY:
-            pairs = zip(frame.factors, method.bias(), strict=True)
+        if share <= _NEARLY:
+            return share * method.weight
+        self.bias = frame.join(method.bias())
+        if not iterate.objective.is_linear:
+            pairs = zip(frame.factors, frame.split(self.bias), strict=True)
             bias = max(factor.visible_share(part) for factor, part in pairs) or _POINT
             lowest = max(_NEARLY * share, frame.blur / _MOST_BLUR * self._caution / _CAUTION)
             share = min(share, max(self._caution * _POINT / bias, lowest))
@@ -212,10 +160,11 @@ class Newton:
         turn = max([f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords], default=0.0)
         longest, noise = plan.longest(LONGEST / turn if turn else math.inf), 4 * origin.noise
         t, slope = min(longest, 1.0), move.slope + plan.barrier_slope
+        slack = noise + _CENTRED**2 * plan.weight  # far less than the barrier's own error
         while move.relative_length(t) > _FINISHED / 1000:
             change = move.change(t) + plan.barrier(t)
             is_exact = origin.objective.is_linear and change < math.inf and move.step(t)
-            if (is_exact and origin.objective.is_linear) or change <= noise + 1e-4 * t * min(
+            if (is_exact and origin.objective.is_linear) or change <= slack + 1e-4 * t * min(
                 slope, 0
             ):
                 if t == 1 and change < _FLATTENING * slope < -1e3 * noise and not is_exact:
@@ -239,7 +188,10 @@ class Newton:
 
     def _record(self, move: Move, t: float, noise: float) -> None:
         self._taken = t
-        if t >= 0.5 and self.error < self._best[0]:  # a short step belies the estimate
+        assert self._plan is not None
+        if (
+            self._plan.longest() >= 0.5 and self.error < self._best[0]
+        ):  # a short step belies the estimate
             self._best = self.error, move.origin
         is_idle = self.error < max(noise, 1e-13 * move.origin.sensitivity) or t < _BLOCKED
         self._idle = self._idle + 1 if is_idle else 0

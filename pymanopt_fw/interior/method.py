@@ -1,6 +1,6 @@
 """Mehrotra's predictor and corrector. docs/method.md gives the method in words."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,95 +75,54 @@ class Interior:
         """The mean product of a slack and its dual."""
         return sum(inner(cone.values, cone.values) for cone in self._cones) / (self.order or 1)
 
-    def plan(
-        self,
-        gradients: Sequence[Vector],
-        hessian: Hessian | None,
-        least: Callable[[], float] = float,
-    ) -> Plan:
-        """The next move towards the least cost.
-
-        Args:
-            least: Gives the weight that is low enough. Moves then seek the centre, and exactly.
-        """
-        equations, pairs = self._equations, list(zip(self.blocks, gradients, strict=True))
-        slope = sum(block.frame.sensitivity(gradient) for block, gradient in pairs)
+    def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None) -> None:
+        """Set up Newton's equations at the blocks' point. A linear cost has no Hessian."""
+        self._gradients, self._is_linear = gradients, hessian is None
+        pairs = zip(self.blocks, gradients, strict=True)
+        self._slope = sum(block.frame.sensitivity(gradient) for block, gradient in pairs) or 1.0
         if not self._is_weighed:
-            self._weigh((slope or 1.0) / self.order)
-        equations.prepare(gradients, hessian, self.weight)
+            self._weigh(self._slope / self.order)
+        self._equations.prepare(gradients, hessian, self.weight)
         self._read_blocks()
-        if not self._is_weighed:
-            self._choose_weight(gradients, 1 if hessian is None else 2)
-        # While the duals are far from balancing the gradient, a low weight would pin the point to
-        # a wall, along which it could only creep.
-        imbalance = self._imbalance(gradients)
-        excess = imbalance / (self.order * self.weight or np.inf)
-        if excess > _RAISE or (excess > _UNBALANCED and self._short > 1):
-            self._weigh(max(excess**0.5, _RAISE))
-            self._short = 0
-            self._factor()
-            imbalance = self._imbalance(gradients)
-        weight, downhill = self.weight, self._downhill(gradients)
-        forcing = _EXACT if hessian is None else _FORCING
+        # The first weight is that at which the barrier's own error is what a step would gain.
+        for _ in range(0 if self._is_weighed else 2 - self._is_linear):
+            gain = self._equations.model(self._downhill(), None).square
+            self._reweigh(max((gain / self.weight / self.order) ** 0.5, 1e-6))
+        self._is_weighed = True
+
+    def plan(self, least: float = 0.0) -> Plan:
+        """The next move towards the least cost. At the ``least`` weight, it seeks the centre."""
+        equations, forcing = self._equations, _EXACT if self._is_linear else _FORCING
         if not self.order:
+            downhill = self._downhill()
             direction = equations.solve(equations.begin(downhill), lambda first: forcing * first)
             self.error = abs(float(downhill @ direction.move))
             return self._finish(direction, 0.0, [])
-
-        # The predictor aims at the answer itself. How far it gets sets the corrector's aim.
-        downhill -= weight * self._drift
-        predictor, floor, aim = equations.begin(downhill), least(), weight
-        is_last = hessian is not None and weight < _CLOSE * floor
-        if not is_last:
-            predictor = equations.solve(predictor, lambda first: forcing * first)
-            changes = self._predicted(predictor.move)
-            left, reach = self._progress(*changes)
-            aim *= max(left**2, 1 / (_FALL if hessian else _LINEAR_FALL))
-        aim = max(
-            aim,
-            min(floor, weight),
-            min(imbalance / self.order, (weight * imbalance / self.order) ** 0.5) / 3,
-        )
-        self.error = self.order * weight + imbalance
-
-        def goal(first: float) -> float:
+        imbalance, weight = self._balance(), self.weight
+        self.error, is_last = self.order * weight + imbalance, weight < _CLOSE * least
+        share = imbalance / self.order
+        lowest = max(min(least, weight), min(share, (weight * share) ** 0.5) / 3)
+        guess = equations.begin(self._downhill() - weight * self._drift)
+        if is_last and not self._is_linear:
             # The gap bound is of first order in what is left of the gradient.
-            last = (self.order * aim) ** 2 / (slope or 1.0) / 100 if is_last else np.inf
-            return max(min(forcing * first, aim, last), _EXACT * first)
-
-        centres, drift = self._centres(aim), (weight - aim) * self._drift
-        plans = []
-        for share in (0.0,) if is_last else (1.0, 0.0):
-            aims = centres
-            if share:
-                rows = zip(self._cones, centres, *changes, strict=True)
-                aims = [centre - cone.second_order(s, z) for cone, centre, s, z in rows]
-            residual = predictor.residual + self._gather(aims) + drift
-            plan = self._finish(
-                equations.solve(predictor._replace(residual=residual), goal), aim, aims
+            aim = max(weight, lowest)
+            plan = self._corrected(
+                guess, aim, self._centres(aim), (self.order * aim) ** 2 / self._slope / 100
             )
-            moves = equations.each(plan.move)
-            change = sum(inner(b.pull(g), v) for (b, v), g in zip(moves, gradients, strict=True))
-            if hessian is None or change + plan.barrier_slope < 0 or not share:
-                plans.append(plan)
-                if is_last or plan.longest() > _SHORT * reach:
-                    break
-        plan = max(plans, key=Plan.longest)
-        if floor and aim < _FALL * floor:
+        else:
+            plan = self._mehrotra(equations.solve(guess, lambda first: forcing * first), lowest)
+        if plan.weight < _FALL * least:
             equations.forgive()
-        return plan._replace(is_last=weight < _CLOSE * floor)
+        return plan._replace(is_last=is_last)
 
-    def plan_to_enter(self, gradients: Sequence[Vector]) -> Plan:
+    def plan_to_enter(self) -> Plan:
         """The next move towards the rows, from a point that misses them. The weight stays."""
-        equations, weight = self._equations, self.weight
-        equations.prepare(gradients, None, weight)
-        self._read_blocks()
-        aims = self._centres(weight)
-        guess = equations.begin(self._downhill(gradients) + self._gather(aims), self._residual)
-        return self._finish(equations.solve(guess, lambda first: _EXACT * first), weight, aims)
+        equations, aims = self._equations, self._centres(self.weight)
+        guess = equations.begin(self._downhill() + self._gather(aims), self._residual)
+        return self._finish(equations.solve(guess, lambda first: _EXACT * first), self.weight, aims)
 
     def bias(self) -> list[Vector]:
-        """About how far the barrier holds the point from the answer. For use within ``plan``."""
+        """About how far the barrier holds the point from the answer."""
         move = self._equations.model(self._gather(self._centres(self.weight)), None).move
         return [block.lift(part) for block, part in self._equations.each(move)]
 
@@ -189,18 +148,56 @@ class Interior:
             block.multipliers = block.multipliers + change
             block.advance(frame, move)
 
-    def _choose_weight(self, gradients: Sequence[Vector], rounds: int) -> None:
-        """Seek the weight at which the barrier's own error is what a Newton step would gain."""
-        for _ in range(rounds):
-            gain = self._equations.model(self._downhill(gradients), None).square
-            self._weigh(max((gain / self.weight / self.order) ** 0.5, 1e-6))
-            self._factor()
-        self._is_weighed = True
+    def _balance(self) -> float:
+        """What the model would gain from the part of the gradient that the duals leave over.
 
-    def _imbalance(self, gradients: Sequence[Vector]) -> float:
-        """What the model would gain from the part of the gradient that the duals leave over."""
-        pushes = self._gather(self._centres(1.0, 1)) - self.weight * self._drift
-        return self._equations.model(self._downhill(gradients) + pushes, None).square
+        While that is large, a low weight would pin the point to a wall, along which it could only
+        creep. So the duals are raised.
+        """
+
+        def imbalance() -> float:
+            pushes = self._gather(self._centres(1.0, 1)) - self.weight * self._drift
+            return self._equations.model(self._downhill() + pushes, None).square
+
+        excess = (gain := imbalance()) / (self.order * self.weight)
+        if excess > _RAISE or (excess > _UNBALANCED and self._short > 1):
+            self._reweigh(max(excess**0.5, _RAISE))
+            self._short, gain = 0, imbalance()
+        return gain
+
+    def _mehrotra(self, predictor: Direction, lowest: float) -> Plan:
+        """The predictor aims at the answer itself. How far it gets sets the corrector's aim."""
+        slacks, duals = self._predicted(predictor.move)
+        left, reach = self._progress(slacks, duals)
+        fall = _LINEAR_FALL if self._is_linear else _FALL
+        aim = max(self.weight * max(left**2, 1 / fall), lowest)
+        centres = self._centres(aim)
+        rows = zip(self._cones, centres, slacks, duals, strict=True)
+        plan = self._corrected(
+            predictor, aim, [c - cone.second_order(s, z) for cone, c, s, z in rows]
+        )
+        # From a poor predictor, the second-order term can turn the move uphill, or into a wall.
+        descends = self._is_linear or self._cost_slope(plan) + plan.barrier_slope < 0
+        if descends and plan.longest() > _SHORT * reach:
+            return plan
+        plain = self._corrected(predictor, aim, centres)
+        return max(plan, plain, key=Plan.longest) if descends else plain
+
+    def _corrected(
+        self, guess: Direction, weight: float, aims: list[Array], enough: float = np.inf
+    ) -> Plan:
+        """From a guess at the predictor, the move that aims at these scaled duals."""
+        forcing = _EXACT if self._is_linear else _FORCING
+        residual = guess.residual + self._gather(aims) + (self.weight - weight) * self._drift
+        direction = self._equations.solve(
+            guess._replace(residual=residual),
+            lambda first: max(min(forcing * first, weight, enough), _EXACT * first),
+        )
+        return self._finish(direction, weight, aims)
+
+    def _cost_slope(self, plan: Plan) -> float:
+        pairs = zip(self._equations.each(plan.move), self._gradients, strict=True)
+        return sum(inner(block.pull(gradient), move) for (block, move), gradient in pairs)
 
     def _finish(self, direction: Direction, weight: float, aims: list[Array]) -> Plan:
         move, multipliers, _ = direction
@@ -235,13 +232,14 @@ class Interior:
     def _centres(self, weight: float, power: int = -1) -> list[Array]:
         return [cone.diagonal(weight * cone.values**power) for cone in self._cones]
 
-    def _downhill(self, gradients: Sequence[Vector]) -> Array:
-        pairs = zip(self.blocks, gradients, strict=True)
+    def _downhill(self) -> Array:
+        pairs = zip(self.blocks, self._gradients, strict=True)
         return -join(
             [b.pull(g) + (b.push(b.multipliers) if b.multipliers.size else 0) for b, g in pairs]
         )
 
-    def _factor(self) -> None:
+    def _reweigh(self, factor: float) -> None:
+        self._weigh(factor)
         self._equations.factor(self.weight)
         self._read_blocks()
 

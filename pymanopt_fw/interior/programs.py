@@ -58,7 +58,8 @@ def minimise(
             if metric is not None:
                 gradient = frame.from_euclidean(slope + congruence(metric, frame.point))
                 hessian = _congruence_by(frame.from_euclidean(metric))
-            plan = method.plan([gradient], hessian)
+            method.prepare([gradient], hessian)
+            plan = method.plan()
             errors.append(method.error)
             is_stuck = min(errors[-_PATIENCE:]) > min(errors) and errors[-1] < _MET * max(errors)
             if is_done(frame.point, method.error) or is_stuck or not (t := plan.longest()) > 1e-8:
@@ -162,7 +163,8 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
     slope = invert_positive(guess - interval.floor)  # it holds the point near the guess
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
-            plan = method.plan_to_enter([frame.from_euclidean(slope)])
+            method.prepare([frame.from_euclidean(slope)], None)
+            plan = method.plan_to_enter()
             end = PositiveFrame(None, method.curves(plan)[0](t := plan.longest()))
             method.advance([end], plan, t)
             frame, left = end, left * (1 - t)

@@ -16,7 +16,7 @@ _RUNAWAY = 1e60
 #: A matrix that rounding blurs by this share is about as singular as it can get.
 _BLURRED = 1e-5
 #: An eigenvalue has vanished below this share of the largest, or if a step takes the second off it.
-_LOST, _SHRINKING = 1e-9, 0.2
+_LOST, _SHRINKING = 1e-11, 0.2
 
 #: A run is looked at this often, and stopped if it was leaving at so many looks in a row.
 _EVERY, _LOOKS = 10, 4
