@@ -93,6 +93,8 @@ class Corrector:
         if is_poor and (step := self.change()):
             return step
         self._taken = self._method.take(self.proposal)
+        if self._taken is None and not is_poor and self.is_at_a_loss:  # they have just failed
+            return self.change()
         return self._taken
 
     def observe(self, step: Step) -> None:

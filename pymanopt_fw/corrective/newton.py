@@ -79,9 +79,10 @@ class Newton:
         if plan and self._taken:  # else it is the step in, or the step back
             try:
                 method.advance(step.end.frame.factors, plan, self._taken)
-                self.error = min(self.error, max(method.order * method.weight, self.error / 30))
+                self.error = min(self.error, max(method.order * method.weight, self.error / 1000))
                 is_centred = self._taken == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
-                self.is_finished = plan.is_last and (is_centred or step.end.objective.is_linear)
+                is_close = step.end.objective.is_linear and self.error < 5 * self._allowed
+                self.is_finished = is_close or (plan.is_last and is_centred)
             except np.linalg.LinAlgError:
                 self.is_spent = True
 
@@ -136,10 +137,8 @@ class Newton:
             return 0.0
         self._allowed = self._caution * self._goal(iterate)
         share = self._allowed / error
-        if share <= _NEARLY:
-            return share * method.weight
         self.bias = frame.join(method.bias())
-        if not iterate.objective.is_linear:
+        if share > _NEARLY and not iterate.objective.is_linear:
             pairs = zip(frame.factors, frame.split(self.bias), strict=True)
             bias = max(factor.visible_share(part) for factor, part in pairs) or _POINT
             lowest = max(_NEARLY * share, frame.blur / _MOST_BLUR * self._caution / _CAUTION)
@@ -189,11 +188,16 @@ class Newton:
     def _record(self, move: Move, t: float, noise: float) -> None:
         self._taken = t
         assert self._plan is not None
-        if (
-            self._plan.longest() >= 0.5 and self.error < self._best[0]
-        ):  # a short step belies the estimate
-            self._best = self.error, move.origin
-        is_idle = self.error < max(noise, 1e-13 * move.origin.sensitivity) or t < _BLOCKED
+        least, best = self._best
+        if best.cost - move.origin.cost > 3 * least + 10 * noise:  # the cost has disproved it
+            least = math.inf
+        # A short step belies the estimate too.
+        is_record = self._plan.longest() >= 0.5 and self.error < least
+        self._best = (self.error, move.origin) if is_record else (least, best)
+        is_circling = self._best[0] < min(self.error, 1000 * self._allowed)
+        is_idle = (
+            self.error < max(noise, 1e-13 * move.origin.sensitivity) or t < _BLOCKED or is_circling
+        )
         self._idle = self._idle + 1 if is_idle else 0
         self._has_strayed = self._best[1] is not move.origin
         is_spoilt = self._best[0] < self._allowed and t < _CENTRED  # by noise, with the goal met

@@ -64,7 +64,9 @@ def minimise(
             is_stuck = min(errors[-_PATIENCE:]) > min(errors) and errors[-1] < _MET * max(errors)
             if is_done(frame.point, method.error) or is_stuck or not (t := plan.longest()) > 1e-8:
                 break
-            end = PositiveFrame(frame.manifold, method.curves(plan)[0](t))
+            if not np.isfinite(point := method.curves(plan)[0](t)).all():
+                break
+            end = PositiveFrame(frame.manifold, point)
             method.advance([end], plan, t)
             frame = end
     return frame.point

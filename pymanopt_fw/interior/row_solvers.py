@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 #: Up to this many operations, the rows are written out in the step's basis, which is most exact.
 _FEW_OPERATIONS = 3e7
+#: Near a degenerate answer the Schur complement loses its digits, and its pivots fall below this.
+_LEAST_PIVOT = 1e-5
 #: The largest dense matrix that a step factors, and the most entries of rows that it writes out.
 MOST_EQUATIONS, MOST_ENTRIES = 6000, 3e7
 
@@ -32,12 +34,15 @@ def row_solver(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Sol
     count, size, free = len(rows), block.size, rows.elimination.basis.shape[1]
     if count * size * (min(count, size) + 4.0 * rows.packing.n) < _FEW_OPERATIONS:
         return None
-    if count <= min(free, MOST_EQUATIONS) or free > MOST_EQUATIONS:
-        return _schur(block, rows, curvatures)
+    most = free if 2 * free < size else 1.5 * size  # beyond this, the unknowns are the fewer
+    if count <= min(most, MOST_EQUATIONS) or free > MOST_EQUATIONS:
+        solver = _schur(block, rows, curvatures)
+        is_lost = solver.least_pivot < _LEAST_PIVOT and 3 * count * size < MOST_ENTRIES
+        return None if is_lost else solver
     return _NullSpace(block, rows, curvatures) if 2 * free < size else None
 
 
-def _schur(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Solver:
+def _schur(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Schur:
     """Ratios of the curvatures are rounded to powers of 4, so that the inverse has few terms."""
     first, *others = curvatures
     powers = np.reshape(

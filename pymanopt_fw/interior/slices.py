@@ -36,7 +36,7 @@ class SliceBlock(MatrixBlock):
     ) -> None:
         super().__init__(frame, interval, is_bounded)
         self._rows, self._learn, count = rows, learn, rows.equalities
-        self.is_feasible, point = values is None, stacked(frame.point)
+        self._is_feasible, point = values is None, stacked(frame.point)
         self._values = rows.apply(point)[:, count:] if values is None else values
         least = EPS * rows.scales(point)[:, count:]
         self._limits = Limits(self._values, rows.low[count:], rows.high[count:], least)
@@ -92,7 +92,12 @@ class SliceBlock(MatrixBlock):
 
     def curve(self, move: Array) -> Curve:
         curve = super().curve(move[:, : self.size])
-        return (lambda t: self._rows.restore(curve(t))) if self.is_feasible else curve
+
+        def within_rows(t: float) -> Array:
+            point = self._rows.restore(curve(t))
+            return point if self._rows.contains(point) else np.nan * point  # as if off the manifold
+
+        return within_rows if self._is_feasible else curve
 
     def advance(self, frame: Frame, move: Array) -> None:
         super().advance(frame, move)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..geometry.matrices import EPS, Array, invert_lower
+from ..geometry.matrices import diagonal as diagonal_of
 
 #: An inequality is stiff if it has this many times M's own curvature.
 _STIFF = 1e5
@@ -134,6 +135,7 @@ class Schur:
     ) -> None:
         self._diagonal, self._apply, self._push = diagonal, apply, push
         self._factors, self._scales = scaled_cholesky(complement)
+        self.least_pivot = float(diagonal_of(self._factors).min())
 
     def __call__(self, vector: Array, wanted: Array | None) -> Solution:
         excess = self._apply(vector / self._diagonal) - (0 if wanted is None else wanted)
