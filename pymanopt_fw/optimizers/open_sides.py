@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..geometry.frame import Frame, Vector
-from ..geometry.matrices import diagonal
+from ..geometry.matrices import EPS, Array, diagonal, outer
 from ..geometry.positive import PositiveFrame
 from ..oracles.region import FAR, Escape, Region
 from ..problems.iterates import Iterate, Move
@@ -15,8 +15,9 @@ from .result import Status
 _RUNAWAY = 1e60
 #: A matrix that rounding blurs by this share is about as singular as it can get.
 _BLURRED = 1e-5
-#: An eigenvalue has vanished below this share of the largest, or if a step takes the second off it.
-_LOST, _SHRINKING = 1e-11, 0.2
+#: An eigenvalue has vanished if it is below this share of the largest, past a gap of this factor;
+#: or if a step takes the third share off it.
+_SMALL, _GAP, _SHRINKING = 1e-7, 1e3, 0.2
 
 #: A run is looked at this often, and stopped if it was leaving at so many looks in a row.
 _EVERY, _LOOKS = 10, 4
@@ -94,15 +95,21 @@ def describe_singular(frame: Frame, direction: Vector | None) -> str:
         move = None if direction is None else frame.split(direction)[index]
         owner = f" in factor {index}" * (factor is not frame)
         if isinstance(factor, PositiveFrame):
-            values, n = np.linalg.eigvalsh(factor.point), factor.point.shape[-1]
-            is_lost = values < _LOST * values[..., -1:]
-            if move is not None and (shrinking := np.linalg.eigvalsh(move) < -_SHRINKING).any():
-                is_lost = shrinking
-            ranks = np.unique(n - is_lost.sum(axis=-1))
+            n, lost = factor.point.shape[-1], _below_gap(factor.point)
+            if move is not None:
+                lost = np.maximum(lost, (np.linalg.eigvalsh(move) < -_SHRINKING).sum(axis=-1))
+            ranks = np.unique(n - lost)
             if ranks[0] < n:
                 rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
                 found.append(f"rank {rank} of {n}{owner}")
     return "converged to a singular point" + f", of {', '.join(found)}" * bool(found)
+
+
+def _below_gap(point: Array) -> Array:
+    """How many eigenvalues of the correlations are small, and lie below their widest gap."""
+    values = np.maximum(np.linalg.eigvalsh(point / outer(np.sqrt(diagonal(point)))), 100 * EPS)
+    gaps = np.diff(np.log(values), axis=-1) * (values < _SMALL * values[..., -1:])[..., :-1]
+    return np.insert(gaps, 0, np.log(_GAP), axis=-1).argmax(axis=-1)
 
 
 def is_extreme(frame: Frame) -> bool:

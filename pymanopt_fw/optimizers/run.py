@@ -19,11 +19,11 @@ from ..problems.objective import Objective
 from .announcer import Announcer
 from .certificate import Certifier
 from .gradient_check import check_gradient
-from .open_sides import Lookout, describe_singular, is_extreme
+from .open_sides import Lookout, describe_singular
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
 from .step_rules import SHORTEST, Segment, StepRule
-from .stopping import DIGITS, Digits, MinGap, Rule
+from .stopping import Digits, MinGap, Rule, has_vanished
 from .watch import Watch
 
 _STUCK = Status.STALLED, Status.NON_FINITE
@@ -60,6 +60,8 @@ class Run:
         corrective = settings.corrective and region.can_project
         self._objective = objective = Objective(problem, reuses=corrective)
         objective.deadline = self._began + optimizer._max_time
+        for part in region.parts or [region]:
+            part.deadline = objective.deadline
         if initial_point is not None:
             self._start = Iterate.at(objective, read_start(region, initial_point))
         elif corrective:
@@ -127,21 +129,14 @@ class Run:
             self.converged or self.status in (*_STUCK, Status.SINGULAR)
         ):
             is_met, self.status = self.converged, self._lookout.at_end(self.iterate) or self.status
-            if self.status is Status.SINGULAR and (is_met or self._has_vanished()):
+            if self.status is Status.SINGULAR and (
+                is_met or has_vanished(self.iterate, self._start, self._certify)
+            ):
                 direction = self._corrector.last_direction if self._corrector else None
                 self._singular = describe_singular(self.iterate.frame, direction)
         if self._optimizer._verbosity:
             self._announcer.finish(self.reason)
         return self
-
-    def _has_vanished(self) -> bool:
-        """Whether the point and the cost's changes have both gone to zero, leaving no scale."""
-        bound = self._certify.bound(self.iterate)
-        return (
-            bound is not None
-            and bound < DIGITS**2 * self._start.size
-            and is_extreme(self.iterate.frame)
-        )
 
     def _audit(self) -> None:
         """Hold the gradient, and so the bound, to the cost itself."""

@@ -7,7 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from ..geometry.frame import Point
+from ..geometry.matrices import diagonal, outer
 from ..oracles.region import OPEN_RANGE, Region
+from ..oracles.spectral import SpectralSet
 from ..problems.iterates import Iterate
 from ..problems.objective import Objective
 
@@ -21,6 +23,8 @@ _AS_WELL = 1e-3
 _NOISY, _NUDGE = 1e-6, 1e-9
 #: One factor's best scale depends on the others', so they take turns, at most this often.
 _SWEEPS = 3
+#: The most gradients that are spent on the units of a matrix's channels.
+_UNIT_STEPS = 16
 #: A free vector may raise the cost by this share of what it is at zero.
 _HARMLESS = 0.25
 
@@ -54,7 +58,35 @@ def preferred_start(region: Region, objective: Objective) -> Iterate:
             points[index] = parts[index].start(levels[index], generic=True)
         if levels == before:
             break
-    return Iterate.at(objective, points if region.parts else points[0])
+    start = Iterate.at(objective, points if region.parts else points[0])
+    is_cut = isinstance(region.form, SpectralSet) and region.form.is_costly
+    return _in_own_units(region, start) if is_cut else start
+
+
+def _in_own_units(region: Region, start: Iterate) -> Iterate:
+    """Where a set leaves each channel's unit free, as a pattern of zeros does, the cost picks it.
+
+    All are searched at once, each by the sign of its own slope at a diagonal matrix.
+    """
+    size = start.point.shape[-1]
+    logs, plain = np.zeros(start.point.shape[:-1]), start.point * np.eye(size)
+    signs, strides, probe = 0 * logs, logs + _FINE / 2, outer(10.0 ** (np.arange(size) % 7 - 3))
+    if not (region.contains(probe * start.point) and region.contains(plain)):
+        return start
+    with suppress(Exception), np.errstate(all="ignore"):
+        for _ in range(_UNIT_STEPS):
+            here = Iterate.at(start.objective, plain * outer(np.exp(logs)))
+            slopes = diagonal(here.gradient)
+            turned, signs = signs * slopes < 0, np.sign(slopes)
+            strides = np.where(turned, strides / 2, strides)
+            if strides.max() < _FINE / 8 or here.objective.is_linear:
+                break
+            logs = logs - signs * strides
+        logs = np.where(strides < _FINE / 2, logs, 0)  # a slope that never turned names no unit
+        end = Iterate.at(start.objective, start.point * outer(np.exp(logs)))
+        if np.ptp(logs) > _FINE and region.contains(end.point) and end.is_sound():
+            return end
+    return start
 
 
 class _Scales:

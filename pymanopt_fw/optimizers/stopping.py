@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 from ..corrective.corrector import Corrector
 from ..geometry.matrices import EPS
+from ..geometry.positive import PositiveFrame
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from .certificate import Certifier
+from .open_sides import is_extreme
 from .scale import Part, Scale
 
 #: The default rule asks for this share of the cost, and of the point.
@@ -213,3 +215,19 @@ class MinGap(Rule):
 
     def _progress(self, iterate: Iterate) -> float:
         return self._length  # of the last step, since the next may never be needed
+
+
+def has_vanished(iterate: Iterate, start: Iterate, certify: Certifier) -> bool:
+    """Whether a singular point is the answer, where the cost leaves its bound no scale."""
+    frame, bound = iterate.frame, certify.bound(iterate)
+    if bound is None or bound < 0:
+        return False
+    if bound < EPS * abs(iterate.cost) or (bound < DIGITS**2 * start.size and is_extreme(frame)):
+        return True
+    # An exact fit: beside what a change of scale would cost, the cost and the bound are both zero.
+    own = [
+        f.coordinates(f.point) if isinstance(f, PositiveFrame) else 0.0 * slope
+        for f, slope in zip(frame.factors, frame.split(iterate.gradient), strict=True)
+    ]
+    scale = frame.inner(frame.join(own), iterate.hessian(frame.join(own)))
+    return max(abs(iterate.cost), certify.local_bound(iterate) or 0.0) < DIGITS * NEAR_ZERO * scale

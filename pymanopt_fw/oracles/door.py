@@ -7,8 +7,9 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite, some_point
-from ..geometry.matrices import Array
-from ..inputs import read_ambient, read_point, read_tangent
+from ..geometry.matrices import Array, diagonal
+from ..geometry.positive import PositiveFrame
+from ..inputs import MAX_SCALE, read_ambient, read_point, read_tangent
 from .protocol import LinearOracle, Vertex
 from .region import EUCLIDEAN, GEODESIC, Answer, Region
 
@@ -114,12 +115,27 @@ def _replaces(oracle: OwnOracle, *methods: str) -> bool:
 
 
 def read_start(region: Region, initial_point: Any) -> Point:
-    point = read_point(initial_point, region.manifold, "initial_point")
+    """A point of the set may be as nearly singular as an earlier run's answer can be."""
+    point = read_point(initial_point, region.manifold, "initial_point", definite=False)
+    try:
+        read_point(initial_point, region.manifold, "initial_point")
+    except ValueError:
+        if not _is_on_manifold(region.manifold, point) or region.violation(point):
+            raise
     if cause := region.violation(point):
         raise ValueError(
             f"initial_point is not feasible: {cause}. Give a point in the set, or give none."
         )
     return point
+
+
+def _is_on_manifold(manifold: Manifold, point: Point) -> bool:
+    try:
+        frames = frame_at(manifold, point).factors
+    except np.linalg.LinAlgError:
+        return False
+    sizes = [diagonal(frame.point) for frame in frames if isinstance(frame, PositiveFrame)]
+    return all(each.min() > 1 / MAX_SCALE and each.max() < MAX_SCALE for each in sizes)
 
 
 class UserRegion(Region):

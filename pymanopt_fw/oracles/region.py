@@ -89,6 +89,8 @@ class Region:
     Vectors are in the coordinates of the frame that comes with them.
     """
 
+    #: Past this time, a search for a vertex or a nearest point makes do with what it has.
+    deadline = float("inf")
     #: The paths along which the set is convex. Frank-Wolfe follows the first by default.
     geometries: tuple[str, ...] = (GEODESIC,)
     #: Whether ``violation`` can tell, and whether ``project`` works.

@@ -1,7 +1,8 @@
 """A spectrahedron, for one run."""
 
+import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -78,9 +79,7 @@ class SliceRegion(Region, SpectralSet):
             interval = Interval(interval.lower, FAR**0.5 * ceiling)
         block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
         noise = 1e-12 * norm(gradient)
-        end = minimise(
-            block, slope, None, lambda z, e: e < noise + _EXACT * inner(slope, point - z)
-        )
+        end = self._minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
         end = end + (point - end) * (self.is_open / FAR)  # it stays clear of singular
         end, multipliers = self.restore(end), block.multipliers.reshape(self._latest.shape)
         answer, bound = (
@@ -113,6 +112,8 @@ class SliceRegion(Region, SpectralSet):
         assert isinstance(frame, PositiveFrame)
         if sense not in (EUCLIDEAN, NEAR):
             return None
+        if self._rows.equalities == self._rows.packing.size:  # the set is one point
+            return 0.0
         return self._bound(frame, gradient, sense, self._multipliers(frame) * bool(gradient.any()))
 
     def levels(self) -> tuple[float, float] | None:
@@ -261,8 +262,16 @@ class SliceRegion(Region, SpectralSet):
         metric = gram(adjoint(frame.inverse)) if mirror is LOG_DET else cut.identity
         slope = -target - 2 * metric * (mirror is LOG_DET)
         block, size = self._block(frame, cut.interval), inner(metric, frame.point) ** 2
-        end = minimise(block, slope, metric, lambda z, error: error < _NEAREST**2 * size)
+        end = self._minimise(block, slope, metric, lambda z: _NEAREST**2 * size)
         return self.restore(end), block.multipliers.reshape(guess.shape)
+
+    def _minimise(
+        self, block: Block, slope: Array, metric: Array | None, allowed: Callable[[Array], float]
+    ) -> Array:
+        def is_done(point: Array, error: float) -> bool:
+            return error < allowed(point) or time.time() > self.deadline
+
+        return minimise(block, slope, metric, is_done)
 
     def _block(self, frame: PositiveFrame, interval: Interval) -> Block:
         start = PositiveFrame(self.manifold, (frame.point + self._anchor(frame)) / 2)
