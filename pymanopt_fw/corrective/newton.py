@@ -122,7 +122,7 @@ class Newton:
         """Noise can spoil the last steps, so the method ends at the best point that it has seen."""
         (least, best), self._taken, self.is_spent = self._best, None, True
         self._best = math.inf, best  # there is only one step back
-        if best is iterate or least == math.inf or not self._has_strayed:
+        if best is iterate or not (self._has_strayed and 2 * least < self.error):
             return None
         if best.cost > iterate.cost + 1e-9 * iterate.size:
             return None

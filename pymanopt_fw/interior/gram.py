@@ -10,7 +10,7 @@ from ..geometry.packing import Packing
 from .elimination import Matrix
 
 #: Work is done in pieces of about this many numbers, which stay in cache.
-_PIECE = 2**17
+_PIECE = 2**15
 #: Picking an entry out of a matrix takes about as long as this many operations of a product.
 _PICK = 150.0
 
@@ -41,11 +41,16 @@ def gram_matrix(
         result[np.ix_(thin, thin)] = block
     rest = np.flatnonzero(~thin)
     for chosen in np.array_split(rest, 1 + len(rest) * packing.n**2 // (8 * _PIECE)):
-        part = rows[chosen]
-        turned = adjoint(basis) @ packing.unpack(dense(part)) @ basis
-        columns = rows @ packing.pack(basis @ (weights * turned) @ adjoint(basis)).T
+        turned = _turned(packing.unpack(dense(rows[chosen])), basis)
+        columns = rows @ packing.pack(_turned(weights * turned, adjoint(basis))).T
         result[:, chosen], result[chosen] = columns, columns.T
     return result
+
+
+def _turned(matrices: Array, basis: Array) -> Array:
+    """G*AG for a stack of Hermitian A. Two tall products are twice as fast as many square ones."""
+    half = (matrices.reshape(-1, len(basis)) @ basis).reshape(matrices.shape)
+    return (adjoint(half).reshape(-1, len(basis)) @ basis).reshape(matrices.shape)
 
 
 def _by_entries(
