@@ -189,7 +189,7 @@ class Newton:
         self._taken = t
         assert self._plan is not None
         least, best = self._best
-        if best.cost - move.origin.cost > 3 * least + 10 * noise:  # the cost has disproved it
+        if best.cost - move.origin.cost > least / 10 + 10 * noise:  # the cost is still falling
             least = math.inf
         # A short step belies the estimate too.
         is_record = self._plan.longest() >= 0.5 and self.error < least
