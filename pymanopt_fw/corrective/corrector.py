@@ -77,6 +77,10 @@ class Corrector:
         return method.is_finished if isinstance(method, Newton) and method.has_barrier else None
 
     @property
+    def has_barrier(self) -> bool:
+        return self.is_finished is not None
+
+    @property
     def is_at_a_loss(self) -> bool:
         """Whether the cheap steps are not worth proposing."""
         return isinstance(self._method, CheapSteps) and self._method.are_failing

@@ -85,9 +85,8 @@ class Certifier:
         local = self.local_bound(iterate)
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
-        rough = (
-            self._rough and iterate.is_trial
-        )  # only a user's start can hide a costly vertex's gain
+        # Only a user's start can hide a costly vertex's gain.
+        rough = self._rough and iterate.is_trial
         answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None

@@ -90,10 +90,8 @@ class Run:
             self._rule = MinGap(self._certify, self._corrector, self._rule, min_gap)
         if self._corrector:
             self._corrector.goal = self._rule.allowed_error
-        self._watch, self._lookout = (
-            Watch(),
-            Lookout(self._region, iterate if self._corrective else None),
-        )
+        self._watch = Watch()
+        self._lookout = Lookout(self._region, iterate if self._corrective else None)
 
     def _loop(self) -> Status:
         while True:
@@ -223,8 +221,7 @@ class Run:
             step = self._certify.refutation(iterate, self._rule.useful_bound(iterate) / 100)
             is_convex = self._objective.convexity or self._objective.is_linear
             if step is None and corrector and not is_convex:
-                has_barrier = corrector.is_finished is not None
-                known = self._rule.allowed_error(iterate) if has_barrier else 0.0
+                known = self._rule.allowed_error(iterate) if corrector.has_barrier else 0.0
                 step = probe(self._region, iterate, self._products, known)
             if step and self._rule.is_slight(step):  # near a flat origin, there is always another
                 return None
@@ -237,8 +234,7 @@ class Run:
         return best is not self.iterate and self.iterate.cost > best.cost + share * best.size
 
     def _is_settled(self) -> bool:
-        has_barrier = self._corrector and self._corrector.is_finished is not None
-        return not has_barrier and self._is_sure()
+        return not (self._corrector and self._corrector.has_barrier) and self._is_sure()
 
     def _is_sure(self) -> bool:
         return self._has_converged() or self._rule.is_met_when_stuck(self.iterate, lenient=False)

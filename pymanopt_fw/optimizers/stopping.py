@@ -77,8 +77,8 @@ class Digits(Rule):
 
     def is_met(self, iterate: Iterate) -> bool:
         corrector = self._corrector
-        if corrector and corrector.is_finished is not None:
-            return corrector.is_finished and self.is_met_when_stuck(iterate, lenient=False)
+        if corrector and corrector.has_barrier:
+            return bool(corrector.is_finished) and self.is_met_when_stuck(iterate, lenient=False)
         moved = iterate.is_trial  # at the start, the length of a step is only a guess
         if corrector and moved and self._progress(iterate) > self.tolerance:
             return False
@@ -148,7 +148,7 @@ class Digits(Rule):
     def _progress(self, iterate: Iterate) -> float:
         if self._corrector and self._corrector.is_at_a_loss:
             return math.inf
-        if self._corrector and self._corrector.is_finished is not None:
+        if self._corrector and self._corrector.has_barrier:
             return self._corrector.error
         if self._corrector is None:
             bound = self._certify.local_bound(iterate)

@@ -1,18 +1,17 @@
 """Singular answers are ordinary: they converge, have the right rank, and can start another run."""
 
 import autograd.numpy as anp
+import helpers
 import numpy as np
-import pymanopt
 import pytest
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
-from pymanopt_fw import FrankWolfe, SpectrahedronOracle, Status
+from pymanopt_fw import SpectrahedronOracle, Status
 
 
 def solve(n, cost, oracle, start=None, **options):
-    manifold = SymmetricPositiveDefinite(n)
-    problem = pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(cost))
-    return FrankWolfe(oracle, verbosity=0, **options).run(problem, initial_point=start)
+    problem = helpers.by_autograd(SymmetricPositiveDefinite(n), cost)
+    return helpers.solve(problem, oracle, start, **options)
 
 
 def symmetric(n, seed):
