@@ -13,6 +13,14 @@ from pymanopt.manifolds import SymmetricPositiveDefinite
 from pymanopt_fw import FrankWolfe, FrankWolfeResult, IntervalOracle
 
 
+def generate(n: int, condition: float, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A sample covariance, and bounds whose difference has this condition number."""
+    rng = np.random.default_rng(seed)
+    lower = 0.8 * common.conditioned(n, 10, rng)
+    sample = np.linalg.inv(5 * common.conditioned(n, 100, rng))
+    return sample, lower, lower + 3 * common.conditioned(n, condition, rng)
+
+
 def ours(sample: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> FrankWolfeResult:
     manifold = SymmetricPositiveDefinite(len(sample))
 
@@ -41,10 +49,7 @@ def main() -> None:
     print("Our cost less SCS's | Speed-up |\n" + "|---" * 8 + "|")
     for n in options.sizes:
         for condition in 1, 30, 1000:
-            rng = np.random.default_rng(0)
-            lower = 0.8 * common.conditioned(n, 10, rng)
-            sample = np.linalg.inv(5 * common.conditioned(n, 100, rng))
-            data = sample, lower, lower + 3 * common.conditioned(n, condition, rng)
+            data = generate(n, condition)
             timed = common.race({f: partial(f, *data) for f in (ours, conic)}, options.rounds)
             (seconds, result), (peer_seconds, optimum) = timed[ours], timed[conic]
             print(

@@ -153,6 +153,15 @@ def test_the_benchmark_of_applications(run):
     assert "Solved 1 of 1." in printed
 
 
+def test_a_record_of_the_benchmarks_shows_a_regression(run, tmp_path):
+    options = "benchmarks/record.py", "--only", "likelihood/10"
+    assert "Converged on 2 of 2." in run(*options, "--save", "a.json")[0]
+    assert "rose" not in run(*options, "--against", "a.json")[0]
+    record = tmp_path / "a.json"
+    record.write_text(re.sub(r'"calls": \d+', '"calls": 1', record.read_text()))
+    assert "the calls rose from 1 to" in run(*options, "--against", "a.json")[0]
+
+
 def test_the_benchmark_of_known_optima(run):
     printed, _ = run("benchmarks/known_optimum.py", "--count", 5)
     # None is wrong or leaves its bounds, and the well-conditioned ones all converge.
