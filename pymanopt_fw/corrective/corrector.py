@@ -77,6 +77,10 @@ class Corrector:
         return method.is_finished if isinstance(method, Newton) and method.has_barrier else None
 
     @property
+    def is_centring(self) -> bool:
+        return isinstance(self._method, Newton) and self._method.is_centring
+
+    @property
     def has_barrier(self) -> bool:
         return self.is_finished is not None
 

@@ -31,6 +31,9 @@ _CAUTION, _POINT = 0.1, 1e-7
 _NEARLY, _MOST_BLUR = 1e-4, 1e-5
 #: After a whole step that changes no slack by more than this share, the point is at the centre.
 _CENTRED = 0.1
+#: A cost creeps if it falls steadily over two windows of steps, by a small share of its whole fall.
+#: It is then expected to go on so for many windows.
+_WINDOW, _CREEP, _AHEAD = 6, 1e-2, 30.0
 
 #: Gives the error that is allowed in the cost at a point.
 Goal = Callable[[Iterate], float]
@@ -58,6 +61,7 @@ class Newton:
         self.has_barrier = bool(self._method.order)
         self.bias: Vector | None = None
         self._plan: Plan | None = None
+        self._costs: list[float] = []  # the least so far, after each step
         self._taken: float | None = None
         # Steps in a row that were blocked or gained only noise.
         self._idle, self._allowed = 0, 0.0
@@ -99,7 +103,7 @@ class Newton:
                 with np.errstate(all="ignore"):
                     hessian = None if is_linear else self._hessian
                     method.prepare(frame.split(iterate.gradient), hessian)
-                    plan = method.plan(self._least_weight())
+                    plan = method.plan(self._least_weight(), self._outlook())
                     curves = method.curves(plan)
                 curve = curves[0] if frame.factors[0] is frame else joint_curve(curves)
                 if np.isfinite(plan.move).all():
@@ -112,6 +116,11 @@ class Newton:
 
     def take(self, move: Move) -> Step | None:
         return (None if self.is_spent else self._search(move)) or self.step_back(move.origin)
+
+    @property
+    def is_centring(self) -> bool:
+        """Whether the barrier is low enough, and the last step was a whole one to its centre."""
+        return bool(self._plan and self._plan.is_last and self._taken == 1)
 
     @property
     def is_settled(self) -> bool:
@@ -144,6 +153,22 @@ class Newton:
             lowest = max(_NEARLY * share, frame.blur / _MOST_BLUR * self._caution / _CAUTION)
             share = min(share, max(self._caution * _POINT / bias, lowest))
         return share * method.weight
+
+    def _outlook(self) -> float:
+        """What the cost has yet to fall, if it is creeping."""
+        costs = self._costs
+        costs.append(min([self._iterate.cost, *costs[-1:]]))
+        if len(costs) <= 2 * _WINDOW:
+            return 0.0
+        earlier, lately = -np.diff(costs[-2 * _WINDOW - 1 :: _WINDOW])
+        if (
+            not max(earlier / 10, 100 * self._iterate.noise)
+            < lately
+            < _CREEP * (costs[0] - costs[-1])
+        ):
+            return 0.0
+        self._best, self._idle = (math.inf, self._iterate), 0
+        return _AHEAD * lately
 
     def _hessian(self, parts: Sequence[Vector]) -> Sequence[Vector]:
         iterate = self._iterate

@@ -90,25 +90,31 @@ class Interior:
             self._reweigh(max((gain / self.weight / self.order) ** 0.5, 1e-6))
         self._is_weighed = True
 
-    def plan(self, least: float = 0.0) -> Plan:
-        """The next move towards the least cost. At the ``least`` weight, it seeks the centre."""
+    def plan(self, least: float = 0.0, outlook: float = 0.0) -> Plan:
+        """The next move towards the least cost. At the ``least`` weight, it seeks the centre.
+
+        The barrier's error is kept above ``outlook``, which the cost is expected to fall yet. In a
+        valley that follows a curved edge, a step is only as long as the root of the slack.
+        """
         equations, forcing = self._equations, _EXACT if self._is_linear else _FORCING
         if not self.order:
             downhill = self._downhill()
             direction = equations.solve(equations.begin(downhill), lambda first: forcing * first)
             self.error = abs(float(downhill @ direction.move))
             return self._finish(direction, 0.0, [])
+        if (floor := outlook / self.order) > 2 * self.weight:
+            self._reweigh(floor / self.weight)
         imbalance, weight = self._balance(), self.weight
-        self.error, is_last = self.order * weight + imbalance, weight < _CLOSE * least
+        self.error, is_last = self.order * weight + imbalance, max(weight, floor) < _CLOSE * least
         share = imbalance / self.order
-        lowest = max(min(least, weight), min(share, (weight * share) ** 0.5) / 3)
+        lowest = max(floor, min(least, weight), min(share, (weight * share) ** 0.5) / 3)
         guess = equations.begin(self._downhill() - weight * self._drift)
         if is_last and not self._is_linear:
             # The gap bound is of first order in what is left of the gradient.
             aim = max(weight, lowest)
-            plan = self._corrected(
-                guess, aim, self._centres(aim), (self.order * aim) ** 2 / self._slope / 100
-            )
+            scale = max(self._slope, *(block.scale for block in self.blocks))
+            enough = (self.order * aim) ** 2 / scale / 100
+            plan = self._corrected(guess, aim, self._centres(aim), enough)
         else:
             plan = self._mehrotra(equations.solve(guess, lambda first: forcing * first), lowest)
         if plan.weight < _FALL * least:

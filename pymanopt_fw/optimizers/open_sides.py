@@ -64,7 +64,8 @@ class Lookout:
         for escape in self._region.escapes(iterate.frame, iterate.gradient):
             move = Move("probe", iterate, escape.direction, iterate.frame.line(escape.direction))
             slope = move.slope + escape.slope
-            scale = iterate.sensitivity
+            # At a stationary point the whole gradient is noise, and no share of it is steep.
+            scale = iterate.sensitivity + _STEEP**2 * abs(iterate.known_cost or 0.0)
             if self._start and not escape.outward:  # that slope may be all the slope that is left
                 scale += abs(self._start.cost - iterate.cost) + _STEEP * abs(iterate.cost)
             if slope < -_STEEP * scale * move.relative_length():

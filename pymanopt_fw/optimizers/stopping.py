@@ -78,7 +78,11 @@ class Digits(Rule):
     def is_met(self, iterate: Iterate) -> bool:
         corrector = self._corrector
         if corrector and corrector.has_barrier:
-            return bool(corrector.is_finished) and self.is_met_when_stuck(iterate, lenient=False)
+            is_ready = corrector.is_finished or (
+                corrector.is_centring
+                and self._certify.is_within(iterate, self.allowed_error(iterate) / 3)
+            )
+            return is_ready and self.is_met_when_stuck(iterate, lenient=False)
         moved = iterate.is_trial  # at the start, the length of a step is only a guess
         if corrector and moved and self._progress(iterate) > self.tolerance:
             return False

@@ -33,6 +33,7 @@ from pymanopt_fw import IntervalOracle, ProductOracle, RotationOracle, Status, p
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import known_optimum
 from application_problems import APPLICATIONS
+from large_problems import PROBLEMS
 
 
 def kinds(result):
@@ -136,6 +137,20 @@ def test_raw_units_and_stiff_penalties(name, optimum):
     if application.convex:  # in the ordinary sense, which the run was not told
         log = result.log["iterations"]
         assert all(np.array(log["cost"]) - optimum <= np.array(log["gap_bound"]) + 1e-8 * optimum)
+
+
+def test_a_valley_along_a_curved_edge():
+    """The eigenvalues press on both bounds while their vectors turn. SciPy agrees on the cost."""
+    application = APPLICATIONS["point process, wine raw"](1)
+    result = solve(application.problem, application.oracle, max_iterations=450)
+    assert result.converged and result.cost == pytest.approx(7.86866353, rel=1e-8)
+
+
+def test_a_singular_answer_beside_a_free_factor():
+    """The whole gradient vanishes there, and its noise must not pass for a way out."""
+    case = PROBLEMS["free_threshold"](0)
+    result = solve(case.problem, case.oracle)
+    assert result.converged and result.cost == pytest.approx(0.2833819926, rel=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(10))
