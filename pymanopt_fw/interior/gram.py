@@ -41,10 +41,23 @@ def gram_matrix(
         result[np.ix_(thin, thin)] = block
     rest = np.flatnonzero(~thin)
     for chosen in np.array_split(rest, 1 + len(rest) * packing.n**2 // (8 * _PIECE)):
-        turned = _turned(packing.unpack(dense(rows[chosen])), basis)
+        turned = _in_basis(rows[chosen], packing, basis)
         columns = rows @ packing.pack(_turned(weights * turned, adjoint(basis))).T
         result[:, chosen], result[chosen] = columns, columns.T
     return result
+
+
+def _in_basis(rows: Matrix, packing: Packing, basis: Array) -> Array:
+    """G*AG for each row's A. With few entries, it is a short sum of outer products of G's rows."""
+    counts = np.diff(rows.indptr) if scipy.sparse.issparse(rows) else np.array([packing.size])
+    if not 0 < 2 * (most := counts.max(initial=0)) < packing.n:
+        return _turned(packing.unpack(dense(rows)), basis)
+    is_used = np.arange(most) < counts[:, None]
+    places, values = np.zeros(is_used.shape, int), np.zeros(is_used.shape)
+    places[is_used], values[is_used] = rows.indices, rows.data
+    first = basis[packing.first[places]] * (values * packing.weights[places].conj())[..., None]
+    second = basis[packing.second[places]]
+    return adjoint(np.hstack([first, second])) @ np.hstack([second, first])
 
 
 def _turned(matrices: Array, basis: Array) -> Array:

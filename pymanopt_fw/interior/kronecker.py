@@ -21,6 +21,8 @@ from .block import Product
 _SETTLED, _MOST_ROUNDS = 10.0, 6
 #: One round changes no eigenvalue by more than this factor.
 _MOST_CHANGE = 100.0
+#: Two probes are noisy, so this share of each log change is dropped, up to the second figure.
+_SHRINK, _NOISE = 0.6, 0.5
 #: Where the cost is flat, P follows this share of the barrier's curvature well inside.
 _FLOOR = 1e-4
 
@@ -65,6 +67,9 @@ class Kronecker:
         values, axes = eigh(congruence(adjoint(factor), images / size))
         shape = compose(np.sqrt(np.abs(values)), adjoint(invert_lower(factor)) @ axes)
         values, axes = eigh(shape)
-        roots = np.sqrt(np.clip(values, 1 / _MOST_CHANGE, _MOST_CHANGE))[:, None] * size**0.125
+        logs = np.log(np.clip(values, 1 / _MOST_CHANGE, _MOST_CHANGE))
+        spread = float(np.exp(np.median(np.ptp(logs, axis=-1))))
+        logs -= np.clip(_SHRINK * logs, -_NOISE, _NOISE)
+        roots = np.exp(logs / 2)[:, None] * size**0.125
         self.root, self._inverse = self.root @ (axes * roots), adjoint(axes / roots) @ self._inverse
-        return float(np.median(roots.max(axis=-1) / roots.min(axis=-1))) ** 2
+        return spread

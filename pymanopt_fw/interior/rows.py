@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 from ..geometry.frame import fixed_rng
 from ..geometry.matrices import EPS, Array, diagonal, outer
@@ -21,6 +22,8 @@ _DEPENDENT, _CONSISTENT = 1e-12, 1e-10
 _FEW_OPERATIONS = 1e9
 #: Rows are held dense if they have few entries in all, or if this share of those is not zero.
 _FEW_ENTRIES, _FULL = 2e4, 0.2
+#: A sparse factorisation pays if a row shares unknowns with fewer rows than this, on average.
+_FEW_NEIGHBOURS = 8
 
 
 class Conflict(Exception):
@@ -227,5 +230,10 @@ def _least_move(rows: Matrix) -> Callable[[Array], Array]:
         lengths = np.linalg.norm(dense(rows), axis=1) + 1e-300
         inverse = np.linalg.pinv(dense(rows) / lengths[:, None]) / lengths
         return lambda changes: inverse @ changes
-    (factor,), (scales,) = scaled_cholesky(dense(rows @ rows.T)[None])
+    normal = rows @ rows.T
+    if scipy.sparse.issparse(normal) and normal.nnz < _FEW_NEIGHBOURS * normal.shape[0]:
+        normal = normal + scipy.sparse.diags_array(4 * EPS * normal.diagonal() + 1e-300)
+        solve = scipy.sparse.linalg.factorized(normal.tocsc())
+        return lambda changes: rows.T @ solve(changes)
+    (factor,), (scales,) = scaled_cholesky(dense(normal)[None])
     return lambda b: rows.T @ (scales * scipy.linalg.cho_solve((factor.T, False), scales * b))

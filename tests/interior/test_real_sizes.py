@@ -28,7 +28,9 @@ from sklearn.datasets import load_breast_cancer
 
 from pymanopt_fw import BallOracle, BoxOracle, IntervalOracle, SpectrahedronOracle, Status
 from pymanopt_fw.corrective import newton
+from pymanopt_fw.geometry.packing import Packing
 from pymanopt_fw.interior import row_solvers
+from pymanopt_fw.interior.gram import gram_matrix
 from pymanopt_fw.optimizers import run
 
 
@@ -294,3 +296,16 @@ def test_a_gradient_that_is_given_is_not_asked_twice_for_a_linear_cost(rng):
     assert result.cost == pytest.approx(
         2 * np.minimum(np.linalg.eigvalsh(slope), 0).sum(), rel=1e-7
     )
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_the_schur_complement_of_rows_with_few_entries(complex_, rng):
+    packing, basis = Packing(20, complex_), gaussian(rng, (20, 20), complex_)
+    entries = gaussian(rng, (30, packing.size))
+    rows = scipy.sparse.csr_array(entries * (rng.random(entries.shape) < 2 / packing.size))
+    turned = basis.conj().T @ packing.unpack(rows.toarray()) @ basis
+    terms = [(values, values) for values in rng.uniform(1, 2, (40, 20))]
+    weights = sum(np.outer(*term) for term in terms)
+    expected = np.einsum("aij,ij,bij->ab", turned.conj(), weights, turned).real
+    found = gram_matrix(rows, packing, basis, weights, terms)
+    assert_allclose(found, expected, atol=1e-12 * expected.max())
