@@ -26,8 +26,8 @@ lint: .venv-test/installed
 .venv-test/installed: EXTRAS = test,lint
 .venv-backends/installed: EXTRAS = test,jax
 # An editable install builds the kernel in place, so a change to its source installs again.
-.venv-%/installed: pyproject.toml setup.py $(wildcard pymanopt_fw/stacks/kernel/*.[ch])
+.venv-%/installed: pyproject.toml setup.py $(wildcard pymanopt_fw/means/stacks/kernel/*.[ch])
 	$(PYTHON) -m venv $(@D)
-	rm -f pymanopt_fw/stacks/_kernel*.so
+	rm -f pymanopt_fw/means/stacks/_kernel*.so
 	$(@D)/bin/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

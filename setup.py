@@ -7,9 +7,9 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "pymanopt_fw.stacks._kernel",
-            sources=sorted(glob("pymanopt_fw/stacks/kernel/*.c")),
-            depends=sorted(glob("pymanopt_fw/stacks/kernel/*.h")),
+            "pymanopt_fw.means.stacks._kernel",
+            sources=sorted(glob("pymanopt_fw/means/stacks/kernel/*.c")),
+            depends=sorted(glob("pymanopt_fw/means/stacks/kernel/*.h")),
             # No -march: each file names its own instruction set, and one is chosen at run time.
             extra_compile_args=[
                 "-O2",

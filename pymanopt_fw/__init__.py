@@ -1,21 +1,16 @@
 """Constrained optimisation for Pymanopt, by Riemannian Frank-Wolfe."""
 
 from .means import karcher_mean, wasserstein_barycenter
+from .means.karcher import karcher_problem
+from .means.stacks.chunks import kernel_name
+from .means.wasserstein import wasserstein_problem
 from .optimizers.frank_wolfe import FrankWolfe
 from .optimizers.result import FrankWolfeResult, IterationState, Status
-from .optimizers.step_rules import (
-    Adaptive,
-    Diminishing,
-    LineSearch,
-    PolyakStep,
-    Segment,
-    ShortStep,
-)
 from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
 from .oracles.box import BoxOracle
 from .oracles.check import OracleReport, check_oracle
-from .oracles.condition.oracle import ConditionOracle
+from .oracles.condition import ConditionOracle
 from .oracles.interval.oracle import IntervalOracle
 from .oracles.nonnegative import NonNegativeOracle
 from .oracles.product import ProductOracle
@@ -30,10 +25,15 @@ from .oracles.protocol import (
 from .oracles.region import ActiveConstraint
 from .oracles.rotation import RotationOracle
 from .oracles.spectrahedron.oracle import SpectrahedronOracle
-from .problems.karcher import karcher_problem
 from .problems.procrustes import procrustes_problem
-from .problems.wasserstein import wasserstein_problem
-from .stacks.chunks import kernel_name
+from .steps.step_rules import (
+    Adaptive,
+    Diminishing,
+    LineSearch,
+    PolyakStep,
+    Segment,
+    ShortStep,
+)
 
 __all__ = [
     "LBFGS",

@@ -10,13 +10,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
-from ..oracles.door import check_callable
+from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.objective import during_run
+from ..steps.step_rules import Adaptive, StepRule
 from .options import read_limits
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
-from .step_rules import Adaptive, StepRule
 
 #: Pymanopt's limits that are off unless passed. The first two depend on the data's units; its
 #: own gradient methods never apply the third.

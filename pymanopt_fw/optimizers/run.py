@@ -8,23 +8,23 @@ from typing import Any, NamedTuple, Self
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..corrective.corrector import Corrector
-from ..corrective.probe import BRIEF, THOROUGH, probe
 from ..geometry.frame import Point
-from ..oracles.door import bind, read_start
+from ..oracles.adapter import bind, read_start
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
 from ..problems.iterates import NEGLIGIBLE, Iterate, Step
 from ..problems.objective import Objective
-from .announcer import Announcer
-from .certificate import Certifier
+from ..steps.certificate import Certifier
+from ..steps.corrective import Corrector
+from ..steps.saddles import BRIEF, THOROUGH, probe
+from ..steps.stall import Watch
+from ..steps.step_rules import SHORTEST, Segment, StepRule
+from .divergence import Lookout, describe_singular
 from .gradient_check import check_gradient
-from .open_sides import Lookout, describe_singular
+from .reporter import Announcer
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
-from .step_rules import SHORTEST, Segment, StepRule
-from .stopping import Digits, MinGap, Rule, has_vanished
-from .watch import Watch
+from .tolerance import Digits, MinGap, Rule, has_vanished
 
 _STUCK = Status.STALLED, Status.NON_FINITE
 _UNFINISHED = *_STUCK, Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..geometry.frame import Frame, Vector
 from ..oracles.region import NEAR, Region
 from ..problems.iterates import Iterate, Step
-from .certificate import Certifier
+from ..steps.certificate import Certifier
 
 #: How far a measurement of curvature goes, in units.
 _PROBE = 1e-4

@@ -8,15 +8,15 @@ from typing import Any, Protocol
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..corrective.line_search import Backtracking
-from ..corrective.quasi_newton import QuasiNewton, descent
-from ..corrective.secants import SpectralLength
 from ..geometry.frame import Point
 from ..inputs import read_count, read_point
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective, during_run
+from ..steps.line_search import Backtracking
+from ..steps.quasi_newton import QuasiNewton, descent
+from ..steps.secants import SpectralLength
 from .options import read_limits
-from .report import Report
+from .output import Report
 from .result import CountedResult
 
 

@@ -12,7 +12,7 @@ from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
 from ..interior.ball import BallBlock
 from ..interior.block import Block
-from .door import ProjectingOracle
+from .adapter import ProjectingOracle
 from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
 
 #: For each kind of manifold, the radius from which a ball is not convex.

@@ -17,7 +17,7 @@ from ..geometry.matrices import Array
 from ..inputs import check_pairing, listed, read_array
 from ..interior.block import Block
 from ..interior.vectors import BoxBlock
-from .door import ProjectingOracle, shown
+from .adapter import ProjectingOracle, shown
 from .region import (
     EUCLIDEAN,
     FAR,

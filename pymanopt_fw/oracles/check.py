@@ -11,7 +11,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import are_equal, frame_at, some_point
 from ..inputs import read_count, read_point
-from .door import BadVertexError, bind, check_callable, read_start, read_vertex
+from .adapter import BadVertexError, bind, check_callable, read_start, read_vertex
 from .protocol import LinearOracle, Vertex
 from .region import EUCLIDEAN, Answer
 

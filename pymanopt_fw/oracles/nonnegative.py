@@ -9,7 +9,7 @@ from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array, inner, norm
 from ..interior.block import Block
 from ..interior.vectors import OrthantBlock
-from .door import ProjectingOracle
+from .adapter import ProjectingOracle
 from .region import GEODESIC, ActiveConstraint, Answer, Face, Region
 
 #: An entry this small is at its limit.

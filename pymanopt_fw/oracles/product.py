@@ -7,7 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, Point, Vector
 from ..geometry.manifolds import joint_curve
-from .door import OwnOracle, bind, check_callable
+from .adapter import OwnOracle, bind, check_callable
 from .free import FreeRegion
 from .protocol import LinearOracle
 from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Escape, Face, Region

@@ -9,7 +9,7 @@ from ..geometry.matrices import EPS, Array, svd
 from ..geometry.rotations import skew
 from ..interior.block import Block
 from ..interior.vectors import FreeBlock
-from .door import ProjectingOracle
+from .adapter import ProjectingOracle
 from .region import Answer, Region
 
 

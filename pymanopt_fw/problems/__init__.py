@@ -1,1 +1,1 @@
-"""Costs with their derivatives, and the stacks of matrices that the means reduce."""
+"""A user's problem, counted and checked; and Procrustes' problem."""

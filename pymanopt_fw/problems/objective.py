@@ -13,8 +13,8 @@ from pymanopt.autodiff import Function
 from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
 from ..inputs import in_double, read_array
+from ..means.problem import MeanProblem
 from .linearity import Linearity
-from .mean_problem import MeanProblem
 from .tape import Tape
 
 

@@ -27,11 +27,11 @@ from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 from sklearn.datasets import load_breast_cancer
 
 from pymanopt_fw import BallOracle, BoxOracle, IntervalOracle, SpectrahedronOracle, Status
-from pymanopt_fw.corrective import newton
 from pymanopt_fw.geometry.packing import Packing
 from pymanopt_fw.interior import row_solvers
 from pymanopt_fw.interior.gram import gram_matrix
 from pymanopt_fw.optimizers import run
+from pymanopt_fw.steps import newton
 
 
 def outers(vectors):

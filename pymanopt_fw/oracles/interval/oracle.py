@@ -13,7 +13,7 @@ from ...geometry.positive import PositiveFrame
 from ...inputs import read_choice, read_number
 from ...interior.block import Block
 from ...interior.matrices import MatrixBlock
-from ..door import ProjectingOracle
+from ..adapter import ProjectingOracle
 from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Escape, Face, Region
 from .chords import chord_bound, far_above, near_bound
 from .contact import Contact, matrix_escapes, unpressed

@@ -8,7 +8,7 @@ from ...geometry.interval import Interval, check_order
 from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array
 from ...inputs import MAX_SIZE, check_labels, fit_bound, read_side
-from ..door import shown
+from ..adapter import shown
 
 
 class Sides:

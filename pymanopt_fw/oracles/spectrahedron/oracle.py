@@ -8,13 +8,13 @@ from pymanopt.manifolds.manifold import Manifold
 from ...geometry.manifolds import point_shape
 from ...geometry.matrices import stacked
 from ...inputs import check_labels
-from ..door import ProjectingOracle
+from ..adapter import ProjectingOracle
 from ..interval.oracle import IntervalRegion
 from ..interval.sides import Sides, identity_on
 from ..region import Region
 from .arguments import Arguments
 from .constraints import Constraints
-from .cut import Cut
+from .feasible_set import Cut
 from .region import SliceRegion
 
 

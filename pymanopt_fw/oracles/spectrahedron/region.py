@@ -42,8 +42,8 @@ from ..region import (
     Region,
 )
 from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
-from .cut import Cut
 from .dual import Dual
+from .feasible_set import Cut
 
 #: A vertex is found to this share of its gap, and a nearest point to the square of the second.
 _EXACT, _NEAREST = 1e-7, 1e-7

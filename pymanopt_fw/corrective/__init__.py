@@ -1,1 +1,0 @@
-"""Steps that are tried before the Frank-Wolfe step, which remains their safeguard."""

@@ -1,0 +1,301 @@
+"""Means of positive definite matrices, in one call."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.interval import bound_violation, check_order
+from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..inputs import (
+    check_labels,
+    check_stack_shape,
+    fit_bound,
+    indexed,
+    listed,
+    read_batch_weights,
+    read_choice,
+    read_count,
+    read_number,
+    read_point,
+    read_side,
+    read_stack,
+)
+from ..optimizers.result import FrankWolfeResult, Status
+from .bounded import solve_mean
+from .cost import MeanCost
+from .karcher import KarcherCost
+from .newton import newton_means
+from .problem import MeanProblem, manifold_of
+from .stacks.batch import Block, Misses, solve_batch
+from .stacks.stack import Stack
+from .stacks.threads import own_cores
+from .wasserstein import WassersteinCost
+
+#: ``tol=0`` goes as far as rounding allows. It is a miss only if that falls short of the default.
+_DEFAULT_TOL = 1e-8
+
+
+def karcher_mean(
+    matrices: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    tol: float = _DEFAULT_TOL,
+    maxiter: int = 1000,
+    init: ArrayLike | None = None,
+    full_output: bool = False,
+    verbosity: int = 0,
+    empty: str = "raise",
+) -> Any:
+    """The Karcher (Riemannian, geometric) mean: the X that minimises Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖².
+
+    Args:
+        matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (..., m, n, n). Leading
+            axes give one mean each. A memory-mapped array is streamed, and a Dask array is reduced
+            on Dask's scheduler.
+        sample_weight: Weights wᵢ ≥ 0 of shape (m,) or (..., m), scaled here to sum to 1 for each
+            mean. Equal by default. A matrix of weight 0 may hold anything.
+        lower: Require ``lower ⪯ X`` of every mean: an (n, n) matrix, or a number for that multiple
+            of I. ``None`` or 0 leaves the side open.
+        upper: Require ``X ⪯ upper``. ``None`` or infinity leaves the side open.
+        tol: Without bounds, the tolerance on the residual ‖Σ wᵢ log(X^-½ Aᵢ X^-½)‖, which bounds
+            the distance to the mean. With bounds, the tolerance on the relative gap bound. 0 goes
+            as far as rounding allows.
+        maxiter: The most iterations for a mean.
+        init: A start, of shape (n, n) and within the bounds. The default is usually better.
+        full_output: Return the ``FrankWolfeResult``, whose ``point`` is the mean. With leading
+            axes, return an object array of them, which is much slower.
+        verbosity: 2 prints a line for each iteration, 1 only the outcome, and 0 nothing.
+        empty: For a mean whose weights are all zero. ``"raise"`` raises ``ValueError`` before any
+            mean is begun. ``"nan"`` gives a matrix of NaN, and no warning; with ``full_output``,
+            in a result whose status is ``NON_FINITE``.
+
+    Returns:
+        The means, of shape (..., n, n), in double precision; or the results, with ``full_output``.
+
+    Warns:
+        RuntimeWarning: If the tolerance was not met.
+    """
+    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
+    return _mean(KarcherCost, matrices, *arguments)
+
+
+def wasserstein_barycenter(
+    matrices: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    tol: float = _DEFAULT_TOL,
+    maxiter: int = 1000,
+    init: ArrayLike | None = None,
+    full_output: bool = False,
+    verbosity: int = 0,
+    empty: str = "raise",
+) -> Any:
+    """The Bures-Wasserstein barycenter: minimises Σ wᵢ [tr X + tr Aᵢ - 2 tr (X^½ Aᵢ X^½)^½].
+
+    It takes and returns what ``karcher_mean`` does. Its residual is ‖I - Σ wᵢ Aᵢ # X⁻¹‖, where #
+    is the geometric mean.
+    """
+    arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
+    return _mean(WassersteinCost, matrices, *arguments)
+
+
+def _mean(
+    kind: type[MeanCost],
+    matrices: Any,
+    sample_weight: Any,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    tol: float,
+    maxiter: int,
+    init: ArrayLike | None,
+    full_output: bool,
+    verbosity: int,
+    empty: str,
+) -> Any:
+    tol, maxiter = read_number(tol, "tol", least=0), read_count(maxiter, "maxiter")
+    empty = read_choice(empty, "empty", ("raise", "nan"))
+    matrices = listed(matrices)
+    check_labels(matrices=matrices, lower=lower, upper=upper, init=init)
+    source = read_stack(matrices)
+    check_stack_shape(source.shape, batched=True)
+    batch = source.shape[:-3]
+    weights = read_batch_weights(sample_weight, matrices, source.shape[:-2], empty)
+    points = _read_points(source, lower, upper, init)
+    task = _Task(kind, *points, tol, maxiter, full_output, verbosity)
+    failed = f"did not converge to tol={tol:g}"
+
+    if not batch:
+        if not weights.max():
+            return task.no_mean(source)
+        with own_cores():
+            answer, miss = task.solve(Stack(source, weights))
+        if miss:
+            warnings.warn(f"The mean {failed}: {miss}", RuntimeWarning, stacklevel=3)
+        return answer
+
+    if 0 in batch:
+        dtype = complex if source.dtype.kind == "c" else float
+        return (
+            np.empty(batch, object) if full_output else np.empty(batch + source.shape[-2:], dtype)
+        )
+    answers, misses = solve_batch(task.solve_block, source, weights, threaded=not verbosity)
+    if misses.total:
+        names = [indexed("matrices", index) for index, _ in misses.first]
+        more = ", ..." if misses.total > len(names) else ""
+        warnings.warn(
+            f"{misses.total} of the means {failed}: those of {', '.join(names)}{more}. "
+            f"For {names[0]}, {misses.first[0][1]}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return answers
+
+
+def _read_points(
+    source: Any, lower: ArrayLike | None, upper: ArrayLike | None, init: ArrayLike | None
+) -> tuple[Array | None, Array | None, Array | None]:
+    if lower is None and upper is None and init is None:
+        return None, None, None
+    manifold = manifold_of(source.shape[-1], source.dtype.kind == "c")
+    low, high = (
+        None if (bound := read_side(value, name)) is None else fit_bound(bound, manifold, name)
+        for name, value in (("lower", lower), ("upper", upper))
+    )
+    if low is not None and high is not None:
+        check_order(low, high)
+    start = None if init is None else read_point(init, manifold, "init")
+    if start is not None and (cause := bound_violation(start, low, high)):
+        raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
+    return low, high, start
+
+
+class _Task(NamedTuple):
+    """What is asked of each mean. Plain Newton steps do what they can, and Frank-Wolfe the rest."""
+
+    kind: type[MeanCost]
+    lower: Array | None
+    upper: Array | None
+    init: Array | None
+    tol: float
+    maxiter: int
+    full_output: bool
+    verbosity: int
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def goal(self) -> float:
+        return self.tol or _DEFAULT_TOL
+
+    def solve(self, stack: Stack) -> tuple[Any, str | None]:
+        """One mean's answer, and what went wrong, if anything did."""
+        mean = self.kind(stack, self.tol)
+        start = self._start(mean)
+        if self.bounded or self.full_output or self.verbosity:
+            return self._frank_wolfe(stack, start, self.maxiter)
+        if stack.count == 1:  # its own mean, to the last bit
+            return stack.survey.arithmetic, None
+        best = newton_means(mean, start, self.maxiter)
+        if best.residual <= self.goal:
+            return best.point, None
+        return self._frank_wolfe(stack, best.point, self.maxiter - int(best.steps))
+
+    def no_mean(self, source: Any) -> Any:
+        """The answer for a mean of no weight."""
+        point = np.full(source.shape[-2:], np.nan, complex if source.dtype.kind == "c" else float)
+        if not self.full_output:
+            return point
+        return FrankWolfeResult(
+            point=point,
+            cost=np.nan,
+            iterations=0,
+            stopping_criterion="Terminated - every weight is zero, so there is no mean.",
+            time=0.0,
+            cost_evaluations=0,
+            gradient_evaluations=0,
+            gap=np.nan,
+            gap_bound=None,
+            status=Status.NON_FINITE,
+        )
+
+    def solve_block(self, block: Block) -> tuple[Array, Misses]:
+        if (used := block.weights.any(axis=1)).all():
+            return self._solve_weighted(block)
+        answers, misses = np.array([self.no_mean(block.matrices) for _ in block.indices]), Misses()
+        if used.any():
+            answers[used], misses = self._solve_weighted(Block(*(part[used] for part in block)))
+        return answers, misses
+
+    def _solve_weighted(self, block: Block) -> tuple[Array, Misses]:
+        count = len(block.indices)
+        if count == 1 or self.full_output or self.verbosity:
+            answers = np.empty(count, object)
+            rest = ((row, self.solve(block.stack(row))) for row in range(count))
+        else:
+            mean = self.kind(block.stack(slice(None)), self.tol)
+            answers, residuals, _, steps, _ = newton_means(
+                mean,
+                self._start(mean),
+                self.maxiter,
+                lambda rows: self.kind(block.stack(rows), self.tol),
+            )
+            # A mean that happens to lie within the bounds is the bounded mean too.
+            done = (residuals <= self.goal) & self._within_bounds(answers)
+            left = self.maxiter - steps * (not self.bounded)
+            rest = (
+                (row, self._frank_wolfe(block.stack(row), answers[row].copy(), int(left[row])))
+                for row in np.flatnonzero(~done).tolist()
+            )
+        misses = Misses()
+        for row, (answer, miss) in rest:
+            answers[row] = answer
+            if miss:
+                misses = misses.joined(Misses(1, ((block.place(row), miss),)))
+        if answers.dtype == object and not self.full_output:
+            answers = np.array(answers.tolist())
+        return answers, misses
+
+    def _start(self, mean: MeanCost) -> Array:
+        arithmetic = mean.stack.survey.arithmetic
+        if self.init is not None:
+            return np.broadcast_to(self.init, arithmetic.shape).copy()
+        return arithmetic if mean.stack.count == 1 else mean.guess()  # a lone matrix is exact
+
+    def _within_bounds(self, points: Array) -> Array:
+        within = np.ones(len(points), bool)
+        for below, above in (self.lower, points), (points, self.upper):
+            if below is not None and above is not None:
+                room = (above - below) / outer(np.sqrt(diagonal(above)))
+                within &= np.linalg.eigvalsh(room)[:, 0] > 0
+        return within
+
+    def _frank_wolfe(self, stack: Stack, start: Array, steps: int) -> tuple[Any, str | None]:
+        tol = self.tol or EPS
+        problem = MeanProblem(self.kind(stack, 1e-2 * tol if self.bounded else tol))
+        bounds = self.lower, self.upper
+        run = solve_mean(
+            problem, start, *bounds, tol=tol, max_iterations=steps, verbosity=self.verbosity
+        )
+        answer = run.result() if self.full_output else run.point
+        if run.converged:
+            return answer, None
+        if self.bounded:
+            result = run.result()
+            name, error = "gap bound", np.inf if result.gap_bound is None else result.gap_bound
+            scale = max(result.cost, problem._unit_cost(run.point))
+        else:
+            name, error, scale = "residual", problem._residual(run.point), 1.0
+        if not self.tol and error <= _DEFAULT_TOL * scale:
+            return answer, None
+        if run.result().status is Status.MAX_ITERATIONS:
+            return answer, f"its {name} is {error:.3g} at maxiter={self.maxiter}. Raise maxiter."
+        remedy = "Raise tol, or shrink ill-conditioned matrices."
+        return answer, f"its {name} is {error:.3g}. {run.reason} {remedy}"

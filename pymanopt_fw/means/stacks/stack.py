@@ -1,0 +1,231 @@
+"""A weighted stack of matrices, in memory, on disk or in Dask, and the one reduction over it."""
+
+import functools
+import itertools
+import math
+import mmap
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...geometry.frame import fixed_rng
+from ...geometry.matrices import Array
+from ...inputs import (
+    check_pairing,
+    check_stack_shape,
+    indexed,
+    listed,
+    read_array,
+    read_stack,
+    read_weights,
+)
+from . import chunks
+from .chunks import Chunk
+from .request import Survey
+from .threads import Job, ordered_map, own_cores
+
+#: A chunk of this many bytes stays in cache with its temporaries.
+_CHUNK_BYTES = 2**19
+#: Chunks hold a multiple of this many matrices where they can, which fills the kernel's lanes.
+_GROUP = 8
+#: Holding a stack's factors and eigenvectors takes several times its size. Past this, stream it.
+_HELD_BYTES = 2**30
+#: A memory map or a Dask array up to this size is read once and held: streaming would save little.
+_READ_ONCE_BYTES = 12 * 2**20
+#: Each thread of a streamed pass holds about a dozen chunks' worth of temporaries.
+_STREAM_THREADS = 4
+#: A streamed stack keeps one matrix in so many as a sample, for Hessians. Their error falls as the
+#: root of its count and sets how much each pass gains, but the sample is decomposed too.
+_SAMPLE_ONE_IN = 12
+#: The sample is at most this size, unless that is fewer matrices than this.
+_SAMPLE_BYTES, _LEAST_SAMPLE = 6 * 2**20, 12
+
+Sums = tuple[Any, ...]
+#: Takes some matrices, their weights and the index of the first.
+Visit = Callable[[Array, Array, int], Sums]
+Merge = Callable[[Sums, Sums], Sums]
+#: From a matrix's index in a stack, its index in the user's array.
+Place = Callable[[tuple[int, ...]], tuple[int, ...]]
+
+
+class Stack:
+    """An (m, n, n) stack, or a small (b, m, n, n) batch of them, checked in one pass.
+
+    Args:
+        source: From ``read_stack``.
+        weights: Checked, of shape (m,) or (b, m), and at any scale.
+
+    Attributes:
+        survey: What that pass found.
+        sample: If the stack is streamed, a small one in memory that stands in for it.
+    """
+
+    def __init__(self, source: Any, weights: Array, place: Place = tuple) -> None:
+        self.count, self.size = source.shape[-3:-1]
+        self.is_complex = source.dtype.kind == "c"
+        matrix_bytes = bytes_in_double(source, axes=2)
+        size, lazy = self.count * matrix_bytes, not isinstance(source, np.ndarray)
+        held = size <= (_READ_ONCE_BYTES if lazy or _is_mapped(source) else _HELD_BYTES)
+        self._source: Any = read_array(source.compute(), "matrices") if lazy and held else source
+        # Divided twice, so that no sum overflows, and no array of m weights is made for nothing.
+        self._weights, self._largest = weights, weights.max(axis=-1, keepdims=True)
+        equal = weights.strides[-1] == 0
+        self._total = self.count if equal else (weights / self._largest).sum(-1, keepdims=True)
+        self._threads = self.count if held else _STREAM_THREADS
+        self._rows = self.count if source.ndim > 3 else max(1, _CHUNK_BYTES // matrix_bytes)
+
+        self._chunks: list[Chunk] = []
+        self.sample: Stack | None = None
+        if held:
+            visit = functools.partial(_survey_and_hold, place)
+            self.survey, self._chunks = self._over_source(visit, _merge_surveys)
+            self._source = None  # the caller's array may change; our factors will not
+        else:
+            wanted = min(self.count // _SAMPLE_ONE_IN, _SAMPLE_BYTES // matrix_bytes)
+            picks, shares = self._pick(max(wanted, _LEAST_SAMPLE), equal)
+            visit = functools.partial(_survey_and_pick, place, picks)
+            self.survey, picked = self._over_source(visit, _merge_surveys)
+            if 2 * len(picks) <= self.count and len(picks) * matrix_bytes <= _HELD_BYTES:
+                self.sample = Stack(np.concatenate(picked), shares)
+
+    @classmethod
+    def read(cls, matrices: ArrayLike, sample_weight: ArrayLike | None) -> Self:
+        """From a user's arguments."""
+        matrices = listed(matrices)
+        check_pairing(matrices=matrices, sample_weight=sample_weight)
+        source = read_stack(matrices)
+        check_stack_shape(source.shape)
+        return cls(source, read_weights(sample_weight, source.shape[0]))
+
+    def reduce(self, function: Callable[[Chunk], Sums]) -> Sums:
+        """Sum ``function`` over the chunks."""
+        if not self._chunks:
+            return self._over_source(functools.partial(_factored, function), _add)
+        with own_cores():
+            return functools.reduce(_add, ordered_map(function, self._chunks, self._threads))
+
+    def _over_source(self, visit: Visit, merge: Merge) -> Sums:
+        if not isinstance(self._source, np.ndarray):
+            return self._over_dask(visit, merge)
+        edges = _edges(self.count, self._rows)
+
+        def piece(index: int) -> Sums:
+            start, stop = edges[index : index + 2]
+            return visit(self._source[..., start:stop, :, :], self._share(start, stop), start)
+
+        with own_cores():
+            return functools.reduce(merge, ordered_map(piece, range(len(edges) - 1), self._threads))
+
+    def _over_dask(self, visit: Visit, merge: Merge) -> Sums:
+        import dask
+
+        source = self._source.rechunk({1: -1, 2: -1})
+        edges = np.cumsum([0, *source.chunks[0]]).tolist()
+        blocks = zip(delayed_blocks(source), edges, edges[1:], strict=False)
+        job = Job()
+        task = dask.delayed(functools.partial(job.run, _visit_block, visit, merge, self._rows))
+        sums = [task(block, self._share(a, b), a) for block, a, b in blocks if b > a]
+        fold = dask.delayed(functools.partial(functools.reduce, merge))
+        while len(sums) > 1:
+            sums = [fold(sums[i : i + 8]) for i in range(0, len(sums), 8)]
+        with own_cores(), job:  # Dask's threads are the parallelism
+            return sums[0].compute()
+
+    def _share(self, start: int, stop: int) -> Array:
+        return self._weights[..., start:stop] / self._largest / self._total
+
+    def _pick(self, count: int, equal: bool) -> tuple[Array, Array]:
+        """Indices drawn one from each equal share of the weight, and how often each came up."""
+        # At random within its share, or a stack with a period could show us only one phase.
+        marks = (np.arange(count) + fixed_rng("sample").random(count)) / count
+        if equal:
+            picks = (marks * self.count).astype(int).clip(max=self.count - 1)
+        else:
+            running = np.cumsum(self._share(0, self.count))
+            picks = np.searchsorted(running, marks * running[-1])
+        picks, repeats = np.unique(picks, return_counts=True)
+        return picks, repeats.astype(float)
+
+
+def bytes_in_double(array: Any, axes: int) -> int:
+    """The size of an item that spans the last ``axes``, once it is in double precision."""
+    return math.prod(array.shape[-axes:]) * (16 if array.dtype.kind == "c" else 8)
+
+
+def delayed_blocks(array: Any) -> list[Any]:
+    """The blocks of a Dask array, in C order."""
+    if hasattr(array, "to_delayed"):
+        return list(array.to_delayed().ravel())
+    # In Dask's query-planning mode, an array has only its graph.
+    from dask.core import flatten
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.from_collections(array.name, array.__dask_graph__())
+    return [Delayed(key, graph, layer=array.name) for key in flatten(array.__dask_keys__())]
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.obj if isinstance(array, memoryview) else array.base
+    return isinstance(array, mmap.mmap)
+
+
+def _edges(count: int, rows: int) -> list[int]:
+    """An even split. It depends on the shape alone, so the answer does not depend on the cores."""
+    if count <= rows:
+        return [0, count]
+    unit = _GROUP if rows >= _GROUP else 1
+    units, pieces = math.ceil(count / unit), math.ceil(count / rows)
+    pieces = min(units, pieces + pieces % 2)
+    return [min(count, unit * (units * i // pieces)) for i in range(pieces + 1)]
+
+
+def _visit_block(
+    visit: Visit, merge: Merge, rows: int, block: Any, weights: Array, start: int
+) -> Sums:
+    block = read_array(block, "matrices")
+
+    def piece(span: tuple[int, int]) -> Sums:
+        return visit(block[slice(*span)], weights[slice(*span)], start + span[0])
+
+    spans = list(itertools.pairwise(_edges(len(block), rows)))
+    return functools.reduce(merge, ordered_map(piece, spans, 1))
+
+
+def _survey(place: Place, matrices: Array, weights: Array, start: int) -> tuple[Chunk, Survey]:
+    def label(flat: int) -> str:
+        *mean, item = map(int, np.unravel_index(flat, weights.shape))
+        return indexed("matrices", place((*mean, start + item)))
+
+    return chunks.survey(matrices, weights, label)
+
+
+def _survey_and_hold(place: Place, matrices: Array, weights: Array, start: int) -> Sums:
+    chunk, survey = _survey(place, matrices, weights, start)
+    return survey, [chunk]
+
+
+def _survey_and_pick(
+    place: Place, picks: Array, matrices: Array, weights: Array, start: int
+) -> Sums:
+    first, last = np.searchsorted(picks, [start, start + len(matrices)])
+    picked = [matrices[picks[first:last] - start]] if last > first else []
+    return _survey(place, matrices, weights, start)[1], picked
+
+
+def _merge_surveys(a: Sums, b: Sums) -> Sums:
+    largest = np.maximum(a[0].largest_precision, b[0].largest_precision)
+    return Survey(*_add(a[0], b[0]))._replace(largest_precision=largest), a[1] + b[1]
+
+
+def _factored(
+    function: Callable[[Chunk], Sums], matrices: Array, weights: Array, start: int
+) -> Sums:
+    return function(chunks.factor(matrices, weights))
+
+
+def _add(a: Sums, b: Sums) -> Sums:
+    return tuple(x + y for x, y in zip(a, b, strict=True))

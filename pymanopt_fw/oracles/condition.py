@@ -1,0 +1,261 @@
+"""The set is the union over τ of the intervals [τI, κτI]."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from ..geometry.frame import Frame
+from ..geometry.interval import Interval
+from ..geometry.matrices import (
+    EPS,
+    Array,
+    adjoint,
+    compose,
+    diagonal,
+    eigh,
+    gram_eigh,
+    hermitian,
+    trace,
+)
+from ..geometry.positive import PositiveFrame
+from ..inputs import read_number
+from ..interior.block import Block
+from ..interior.condition import ConditionBlock
+from .adapter import ProjectingOracle
+from .interval.chords import SHIFTS
+from .interval.contact import Contact, touching, unpressed
+from .interval.oracle import IntervalRegion
+from .interval.sides import Sides, identity_on
+from .interval.starts import scatter
+from .interval.vertices import best_on_chord
+from .region import (
+    EUCLIDEAN,
+    FAR,
+    GEODESIC,
+    LOOSE,
+    NEAR,
+    OPEN_RANGE,
+    SHRINK,
+    ActiveConstraint,
+    Answer,
+    Escape,
+    Face,
+    Region,
+)
+from .spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+
+
+class ConditionOracle(ProjectingOracle):
+    """The positive definite matrices whose largest eigenvalue is at most ``limit`` times the least.
+
+    Serves ``SymmetricPositiveDefinite`` and ``HermitianPositiveDefinite``; with ``k`` copies, each
+    is limited by itself. The gap bound is rigorous. ``project`` is in the Frobenius norm.
+
+    Args:
+        limit: The largest condition number, 1 or more.
+        lower: A number that no eigenvalue may be below. ``None`` or 0 is no limit.
+        upper: A number that no eigenvalue may be above. ``None`` or infinity is no limit.
+    """
+
+    def __init__(
+        self, limit: float, lower: float | None = None, upper: float | None = None
+    ) -> None:
+        self._limit, self._sides = read_number(limit, "limit", least=1), Sides(lower, upper)
+        for name, side in ("lower", self._sides.lower), ("upper", self._sides.upper):
+            if side is not None and side.ndim:
+                raise ValueError(
+                    f"{name} has shape {side.shape}, but ConditionOracle limits eigenvalues. "
+                    "Give a number."
+                )
+
+    def __repr__(self) -> str:
+        return f"ConditionOracle({self._limit:g}, {self._sides})"
+
+    def _region(self, manifold: Manifold) -> Region:
+        interval = self._sides.on(manifold, "ConditionOracle")
+        lower = 0.0 if self._sides.lower is None else float(self._sides.lower)
+        upper = math.inf if self._sides.upper is None else float(self._sides.upper)
+        if upper <= self._limit * lower:
+            return IntervalRegion(manifold, interval)
+        return _Conditioned(manifold, self._limit, lower, upper)
+
+
+class _Conditioned(Region, SpectralSet):
+    geometries = GEODESIC, EUCLIDEAN
+
+    def __init__(self, manifold: Manifold, limit: float, lower: float, upper: float) -> None:
+        super().__init__(manifold)
+        self.form, self._identity = self, identity_on(manifold)
+        self._limit, self._lower, self._upper = limit, lower, upper
+        self._highest = upper / limit  # of τ
+        self.is_open = lower == 0 or upper == math.inf
+
+    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
+        assert isinstance(frame, PositiveFrame)
+        floors = self._best_floors(frame, gradient, EUCLIDEAN)[0]
+        floors = np.maximum(
+            floors, np.linalg.eigvalsh(frame.point)[..., 0] / FAR * (not self._lower)
+        )
+        slopes, axes = eigh(frame.to_euclidean(gradient))
+        end = hermitian(compose(floors[..., None] * np.where(slopes < 0, self._limit, 1), axes))
+        if geometry == EUCLIDEAN:
+            direction = frame.difference(end)
+        else:
+            spectrum = gram_eigh(frame.inverse @ np.linalg.cholesky(end))
+            values, axes = best_on_chord(gradient, spectrum)
+            end = hermitian(compose(values, frame.factor @ axes))
+            direction = hermitian(compose(np.log(values), axes))
+        bound = self.ask_bound(frame, gradient, geometry)
+        return Answer.of(frame, gradient, end, direction, bound).not_uphill(frame)
+
+    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
+        assert isinstance(frame, PositiveFrame)
+        shifts = [0.0]
+        if sense == NEAR:  # as for an interval, with a multiplier on the whitened trace
+            shifts += (max(-np.linalg.eigvalsh(gradient).min(), 0) * SHIFTS).tolist()
+        bounds = (
+            self._best_floors(frame, gradient + shift * self._identity, sense)[1].sum()
+            + shift * trace(self._identity).sum()
+            for shift in shifts
+        )
+        return max(float(min(bounds)), 0.0)
+
+    def levels(self) -> tuple[float, float] | None:
+        low = math.log(self._lower) + 0.3 if self._lower else -OPEN_RANGE
+        high = math.log(self._upper) - 0.3 if self._upper < math.inf else OPEN_RANGE
+        return (low, high) if high - low > math.log(LOOSE) else None
+
+    def start(self, level: float | None = None, generic: bool = False) -> Array:
+        if level is None:
+            level = math.log(self._lower * self._upper) / 2 if not self.is_open else 0.0
+        return self._inside(np.full(self._identity.shape[:-2], math.exp(level)), generic)
+
+    def violation(self, point: Array) -> str | None:
+        values = np.linalg.eigvalsh(point)
+        least, largest = values[..., 0], values[..., -1]
+        slack = 64 * EPS * point.shape[-1] * largest
+        if (least <= 0).any():
+            return "it is not positive definite"
+        if (largest > self._limit * (least + slack)).any():
+            return f"its condition number is {(largest / least).max():.9g}, above the limit"
+        if (least + slack < self._lower).any():
+            return f"it has the eigenvalue {least.min():.9g}, below the lower bound"
+        if (largest - slack > self._upper).any():
+            return f"it has the eigenvalue {largest.max():.9g}, above the upper bound"
+        return None
+
+    def project(self, point: Array) -> Array:
+        if not self.violation(point):
+            return point
+        size = np.abs(point).max() + self._lower or 1.0
+        low, high = size * np.array([EPS / self._limit, point.shape[-1]])
+        return self._nearest(FROBENIUS, point, low, high)[0]
+
+    def nearest(
+        self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
+    ) -> tuple[Array, bool]:
+        return self._nearest(mirror, target, *within_reach(frame.point))
+
+    def face(self, frame: Frame, gradient: Array) -> Face:
+        return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)
+
+    def inward(self, frame: Frame, gradient: Array) -> Array:
+        sizes = np.exp(np.linalg.slogdet(frame.point)[1] / frame.point.shape[-1])
+        return frame.difference(self._inside(sizes, generic=True))
+
+    def block(self, frame: Frame) -> Block | None:
+        assert isinstance(frame, PositiveFrame)
+        if self._limit == 1:
+            return None
+        return ConditionBlock(frame, self._limit, self._lower, self._highest)
+
+    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+        sizes = trace(frame.point)[..., None, None]
+        if self._upper == math.inf:
+            yield Escape(True, FAR * self._identity * (sizes == sizes.max()) * (sizes > FAR * FAR))
+        if not self._lower:
+            yield Escape(
+                False, self._identity * (sizes == sizes.min()) * (sizes < 1 / FAR / FAR) * SHRINK
+            )
+
+    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+        contact, least, touches = self._contact(frame, gradient)
+        pushes = contact.active()
+        up, down = (
+            trace(np.asarray(pushes[n].multiplier)) if n in pushes else 0 * least
+            for n in ("lower", "upper")
+        )
+        # The multiplier of λmax ≤ κ λmin. A bound that is active takes the rest of one push.
+        shared = touches["limit"] * np.where(touches["upper"], up / self._limit, down)
+        rates = {
+            "limit": shared * least,
+            "lower": up - self._limit * shared,
+            "upper": down - shared,
+        }
+        return {
+            name: ActiveConstraint(int(touch.sum()), (touch * np.maximum(rates[name], 0))[()])
+            for name, touch in touches.items()
+            if touch.any()
+        }
+
+    def _best_floors(
+        self, frame: PositiveFrame, gradient: Array, sense: str
+    ) -> tuple[Array, Array]:
+        """For each copy, the τ whose interval has the largest bound, and that bound.
+
+        The bound is linear in τ, or in log τ for geodesics, so only the two ends need a test.
+        """
+        values, axes = gram_eigh(adjoint(frame.factor))
+        least = values.min(axis=-1)
+        low = np.full_like(least, self._lower) if self._lower or sense != GEODESIC else least / FAR
+        high = np.full_like(least, self._highest) if self._upper < math.inf else least * FAR
+        ends = np.stack([low, np.minimum(high, 2 * least) if sense == NEAR else high])
+        if sense == GEODESIC:
+            weights = diagonal(adjoint(axes) @ gradient @ axes)
+            falls = np.minimum(np.linalg.eigvalsh(gradient), 0).sum(axis=-1)
+            to_floor = (weights * np.log(values / ends[..., None])).sum(axis=-1)
+            bounds = to_floor - math.log(self._limit) * falls
+        else:
+            slopes = np.linalg.eigvalsh(frame.to_euclidean(gradient))
+            rates = (slopes * np.where(slopes < 0, self._limit, 1)).sum(axis=-1)
+            bounds = trace(gradient) - ends * rates
+        return np.where(bounds[0] > bounds[1], *ends), bounds.max(axis=0)
+
+    def _nearest(
+        self, mirror: Mirror, target: Array, low: Array, high: Array
+    ) -> tuple[Array, bool]:
+        """Clip the eigenvalues to [τ, κτ], at the τ where the pushes at the two ends balance."""
+        slopes, axes = eigh(target)
+        low, high = (
+            np.clip(end, self._lower, self._highest) + 0 * slopes[..., :1] for end in (low, high)
+        )
+        for _ in range(60):
+            floor = np.sqrt(low) * np.sqrt(high)
+            up = np.maximum(mirror.slope(floor) - slopes, 0).sum(axis=-1, keepdims=True)
+            ceiling = self._limit * floor
+            down = np.maximum(slopes - mirror.slope(ceiling), 0).sum(axis=-1, keepdims=True)
+            low, high = np.where(up > self._limit * down, (low, floor), (floor, high))
+        values = mirror.invert(slopes, floor, ceiling)
+        return hermitian(compose(values, axes)), bool(up.any() or down.any())
+
+    def _inside(self, sizes: Array, generic: bool) -> Array:
+        """Points well inside, as near to these multiples of the identity as may be."""
+        margin = min(self._limit**0.5, 1.3)
+        sizes = np.clip(sizes, self._lower * margin, self._upper / margin)[..., None, None]
+        return sizes * (self._identity + 3 * (margin - 1) * scatter(self._identity, generic))
+
+    def _contact(self, frame: Frame, gradient: Array) -> tuple[Contact, Array, dict[str, Array]]:
+        assert isinstance(frame, PositiveFrame)
+        values, slack = np.linalg.eigvalsh(frame.point), 1 + touching(frame)
+        least, largest = values[..., 0], values[..., -1]
+        touches = {
+            "limit": largest * slack >= self._limit * least,
+            "lower": least <= self._lower * slack,
+            "upper": largest * slack >= self._upper,
+        }
+        low = least * np.where(touches["limit"] | touches["lower"], 1, 0.5)
+        high = largest * np.where(touches["limit"] | touches["upper"], 1, 2)
+        interval = Interval(*(end[..., None, None] * self._identity for end in (low, high)))
+        return Contact(interval, frame, gradient), least, touches

@@ -1,1 +1,0 @@
-"""Positive definite matrices with a limit on the condition number."""
