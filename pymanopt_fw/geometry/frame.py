@@ -51,7 +51,7 @@ class Frame:
         return 1.0
 
     @property
-    def stride(self) -> float:
+    def trial_length(self) -> float:
         """How far to try a first step. A point near the origin says nothing of the scale."""
         return max(self.unit, 1.0)
 
@@ -66,7 +66,7 @@ class Frame:
         return 1
 
     @property
-    def blur(self) -> float:
+    def rounding_error(self) -> float:
         """The resolution, as a share of the point."""
         return self.resolution / self.unit if self.unit else EPS
 

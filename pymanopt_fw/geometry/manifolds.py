@@ -161,8 +161,8 @@ class ProductFrame(Frame):
         return sum(factor.resolution for factor in self._factors)
 
     @property
-    def blur(self) -> float:
-        return max(factor.blur for factor in self._factors)
+    def rounding_error(self) -> float:
+        return max(factor.rounding_error for factor in self._factors)
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return self.join(self._each("coordinates", tangent_vector))

@@ -30,7 +30,7 @@ class BallBlock(FreeBlock):
 
     def settle(self, gradient: Vector, weight: float) -> None:
         self._dual = -float(self._limits.gather(self._limits.values)[0, 0])
-        self._damping = self._dual + 1e-12 * self.scale / self.frame.stride**2
+        self._damping = self._dual + 1e-12 * self.scale / self.frame.trial_length**2
         self._stiffness = self._stiffness or self.scale
         self._set_diagonal(np.hstack([np.zeros((1, self.size)), self._limits.curvature]))
 

@@ -44,7 +44,7 @@ class Equations:
         self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
         self._price, self._wasted = products_needed(self._own_shapes), 0
         self._dense: DenseModel | None = None
-        self._is_convex = True
+        self.is_convex = True
 
     def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None, weight: float) -> None:
         """Go to a new point. A linear cost has no Hessian."""
@@ -100,14 +100,14 @@ class Equations:
             barrier = float(direction @ image)
             if self._hessian:
                 image += (product := self._product(direction))
-                self._is_convex &= float(direction @ product) > -_CONCAVE * barrier
+                self.is_convex &= float(direction @ product) > -_CONCAVE * barrier
                 if self._dense:
                     self._dense.learn(direction[self._is_own], product[self._is_own])
             curvature = float(direction @ image)
             length = square / curvature if curvature > 0 else np.inf
             # Where the cost's curvature cancels the barrier's, the step would be wild. So go no
             # further than the model would, or than about the distance to the boundary.
-            is_sound = length < 2 or (self._is_convex and curvature > 0)
+            is_sound = length < 2 or (self.is_convex and curvature > 0)
             longest = np.inf if is_sound else max(self._room(direction), 1.0)
             is_wild = length > 2 * longest or not curvature > 0
             self._wasted += count > 1 or is_wild

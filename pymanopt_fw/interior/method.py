@@ -75,8 +75,26 @@ class Interior:
         """The mean product of a slack and its dual."""
         return sum(inner(cone.values, cone.values) for cone in self._cones) / (self.order or 1)
 
-    def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None) -> None:
-        """Set up Newton's equations at the blocks' point. A linear cost has no Hessian."""
+    @property
+    def is_convex(self) -> bool:
+        """Whether the cost has been so along every direction that was tried."""
+        return self._equations.is_convex
+
+    @property
+    def gap(self) -> float:
+        """The error that the barrier leaves in the cost, at its centre."""
+        return self.order * self.weight
+
+    def prepare(
+        self, gradients: Sequence[Vector], hessian: Hessian | None, scale: float = 1.0
+    ) -> None:
+        """Set up Newton's equations at the blocks' point. A linear cost has no Hessian.
+
+        Args:
+            scale: About the size of the cost and of its changes.
+        """
+        for block in self.blocks:
+            block.scale = scale
         self._gradients, self._is_linear = gradients, hessian is None
         pairs = zip(self.blocks, gradients, strict=True)
         self._slope = sum(block.frame.sensitivity(gradient) for block, gradient in pairs) or 1.0
@@ -127,9 +145,9 @@ class Interior:
         guess = equations.begin(self._downhill() + self._gather(aims), self._residual)
         return self._finish(equations.solve(guess, lambda first: _EXACT * first), self.weight, aims)
 
-    def bias(self) -> list[Vector]:
-        """About how far the barrier holds the point from the answer."""
-        move = self._equations.model(self._gather(self._centres(self.weight)), None).move
+    def remainder(self) -> list[Vector]:
+        """About the move to the answer, from which the barrier holds the point."""
+        move = -self._equations.model(self._gather(self._centres(self.weight)), None).move
         return [block.lift(part) for block, part in self._equations.each(move)]
 
     def lift(self, plan: Plan) -> list[Vector]:

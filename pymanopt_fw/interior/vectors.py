@@ -188,7 +188,7 @@ class FreeBlock(VectorBlock):
             self._model = np.maximum(self._model, 1e-3 * self._model.mean())
 
     def settle(self, gradient: Vector, weight: float) -> None:
-        frame, reach = self.frame, _TRUST * self.frame.stride
+        frame, reach = self.frame, _TRUST * self.frame.trial_length
         # The second term keeps rounding from driving the point along a symmetry of the cost.
         self._damping = (frame.norm(gradient) + 1e-12 * self.scale / reach) / reach
         self._stiffness = self._stiffness or self.scale

@@ -7,12 +7,13 @@ from ..geometry.matrices import Array, invert_positive
 from ..optimizers.frank_wolfe import FrankWolfe
 from ..optimizers.result import Status
 from ..optimizers.run import Run
-from ..optimizers.tolerance import NEAR_ZERO, Digits, Rule
+from ..optimizers.tolerance import NEAR_ZERO, Digits, Tolerance
+from ..optimizers.verdict import Verdict
 from ..oracles.interval.oracle import IntervalOracle
 from ..oracles.region import Region
 from ..problems.iterates import Iterate
-from ..steps.certificate import Certifier
-from ..steps.corrective import Corrector
+from ..steps.certificate import Certificate
+from ..steps.state import State
 from .problem import MeanProblem
 
 
@@ -25,14 +26,14 @@ def solve_mean(
     tol: float,
     max_iterations: int = 1000,
     verbosity: int = 0,
-) -> Run:
+) -> tuple[Run, Verdict]:
     """Run until the residual, or with a bound the relative gap bound, is at most ``tol``."""
     bounded = lower is not None or upper is not None
 
-    def rule(certify: Certifier, corrector: Corrector | None, region: Region) -> Rule:
-        if bounded:
-            return _RelativeGap(certify, corrector, region, tol)
-        return Rule(lambda iterate: problem._residual(iterate.point), tol)
+    def tolerance(certificate: Certificate, region: Region) -> Tolerance:
+        return (
+            _RelativeGap(problem, certificate, region, tol) if bounded else _Residual(problem, tol)
+        )
 
     # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
     for margin in (16.0, 1e3, 1e6, 1e12):
@@ -45,22 +46,35 @@ def solve_mean(
             max_iterations=max_iterations,
             max_time=math.inf,
         )
-        run = Run(optimizer, problem, oracle.project(problem.manifold, start), rule).solve()
-        start = run.point
+        run = Run(optimizer, problem, oracle.project(problem.manifold, start), tolerance)
+        verdict = run.solve()
+        start = verdict.iterate.point
         inside = None if floor is lower else 2 * floor, None if ceiling is upper else ceiling / 2
         if not bounded or not bound_violation(start, *inside):
-            return run
-    run.status = Status.STALLED
-    return run
+            return run, verdict
+    return run, verdict._replace(status=Status.STALLED)
+
+
+class _Residual(Tolerance):
+    def __init__(self, problem: MeanProblem, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+
+    def is_met(self, state: State) -> bool:
+        return self._problem._residual(state.iterate.point) <= self._tol
 
 
 class _RelativeGap(Digits):
     """A mean's cost is a squared distance, so its own size is a fair scale, unless it is zero."""
 
-    def is_met_when_stuck(self, iterate: Iterate, lenient: bool) -> bool:
-        assert iterate.objective.mean is not None
-        floor = iterate.objective.mean._unit_cost(iterate.point) * (1.0 if lenient else NEAR_ZERO)
-        return self._certify.is_within(iterate, self.tolerance * max(iterate.cost, floor))
+    def __init__(
+        self, problem: MeanProblem, certificate: Certificate, region: Region, tol: float
+    ) -> None:
+        super().__init__(certificate, region, tol)
+        self._problem = problem
+
+    def _is_gap_small(self, iterate: Iterate, share: float, is_stuck: bool) -> bool:
+        floor = self._problem._unit_cost(iterate.point) * (1.0 if is_stuck else NEAR_ZERO)
+        return self._certificate.is_within(iterate, self._share * max(iterate.cost, floor))
 
 
 def _interval(

@@ -281,21 +281,21 @@ class _Task(NamedTuple):
         tol = self.tol or EPS
         problem = MeanProblem(self.kind(stack, 1e-2 * tol if self.bounded else tol))
         bounds = self.lower, self.upper
-        run = solve_mean(
+        run, verdict = solve_mean(
             problem, start, *bounds, tol=tol, max_iterations=steps, verbosity=self.verbosity
         )
-        answer = run.result() if self.full_output else run.point
-        if run.converged:
-            return answer, None
+        if verdict.converged:
+            return run.result(verdict) if self.full_output else verdict.iterate.point, None
+        result = run.result(verdict)
+        answer = result if self.full_output else result.point
         if self.bounded:
-            result = run.result()
             name, error = "gap bound", np.inf if result.gap_bound is None else result.gap_bound
-            scale = max(result.cost, problem._unit_cost(run.point))
+            scale = max(result.cost, problem._unit_cost(result.point))
         else:
-            name, error, scale = "residual", problem._residual(run.point), 1.0
+            name, error, scale = "residual", problem._residual(result.point), 1.0
         if not self.tol and error <= _DEFAULT_TOL * scale:
             return answer, None
-        if run.result().status is Status.MAX_ITERATIONS:
+        if result.status is Status.MAX_ITERATIONS:
             return answer, f"its {name} is {error:.3g} at maxiter={self.maxiter}. Raise maxiter."
         remedy = "Raise tol, or shrink ill-conditioned matrices."
-        return answer, f"its {name} is {error:.3g}. {run.reason} {remedy}"
+        return answer, f"its {name} is {error:.3g}. {result.stopping_criterion} {remedy}"

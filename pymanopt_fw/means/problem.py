@@ -10,20 +10,21 @@ import pymanopt
 from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefinite
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Curve, Frame
 from ..geometry.manifolds import is_finite
 from ..geometry.matrices import Array, adjoint, congruence, norm
 from ..inputs import in_field, read_array, symmetric_part
+from ..problems.structured import Model, StructuredProblem
 from .cost import Evaluation, MeanCost
 from .stacks.request import Function, Request
 from .stacks.threads import own_cores
+from .steps import NewtonModel
 
 
 def manifold_of(size: int, is_complex: bool) -> Manifold:
     return (HermitianPositiveDefinite if is_complex else SymmetricPositiveDefinite)(size)
 
 
-class MeanProblem(pymanopt.Problem):
+class MeanProblem(StructuredProblem):
     """A Pymanopt problem that evaluates each point once, and offers Newton steps."""
 
     #: Our optimizers run inside this, so that their own algebra wakes no BLAS threads.
@@ -67,10 +68,8 @@ class MeanProblem(pymanopt.Problem):
         )
         return self._mean.hessian(at, vector) if at.cost < np.inf else at.gradient.copy()
 
-    def _newton_step(self, frame: Frame) -> tuple[Array, Curve]:
-        """A direction in the frame's coordinates, and a curve along it."""
-        at = self._at(frame.point)
-        return self._mean.path(at, self._mean.newton(at), frame)
+    def _model(self) -> Model:
+        return NewtonModel(self._mean, self._at)
 
     def _residual(self, point: Array) -> float:
         return norm(self._at(point).residual)

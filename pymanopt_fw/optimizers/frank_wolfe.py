@@ -12,7 +12,7 @@ from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
-from ..problems.objective import during_run
+from ..problems.structured import during_run
 from ..steps.step_rules import Adaptive, StepRule
 from .options import read_limits
 from .result import FrankWolfeResult, IterationState
@@ -99,8 +99,8 @@ class FrankWolfe(Optimizer):
             RuntimeWarning: If a hand-written Hessian is wrong, or a gradient is off by a factor.
         """
         with during_run(problem):
-            run = Run(self, problem, initial_point).solve()
-            result = run.result()
-        for complaint in run.complaints:
-            warnings.warn(complaint, RuntimeWarning, stacklevel=2)
+            run = Run(self, problem, initial_point)
+            result = run.result(run.solve())
+        for warning in run.objective.warnings:
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
         return result

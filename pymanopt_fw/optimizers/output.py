@@ -16,7 +16,7 @@ _COLUMNS = {
 }
 
 
-class Report:
+class Output:
     """One run's output."""
 
     def __init__(self, optimizer: Optimizer, parameters: dict[str, Any]) -> None:

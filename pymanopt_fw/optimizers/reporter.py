@@ -1,53 +1,50 @@
-"""What a Frank-Wolfe run says of its iterates: printed, logged, and to the user's callback."""
+"""What a Frank-Wolfe run says: printed, logged, to the user's callback, and as its result."""
 
 import copy
 import math
+import time
 from typing import Any
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
-from ..steps.certificate import Certifier
-from .output import Report
-from .result import IterationState, Status
-
-_REMEDIES = {
-    Status.UNBOUNDED: "Give the set an upper limit.",
-    Status.SINGULAR: "It may have no least value there. Give the set a lower limit above zero.",
-}
-_WRONG_GRADIENT = (
-    "The gradient disagrees with the cost, so the point may be wrong and there is no gap bound. "
-    "Mend it, or let a backend derive it. For a symmetric matrix, the convention is the G with "
-    "cost(X + V) ≈ cost(X) + sum(G * V), and not a textbook's 2G - diag(G)."
-)
+from ..steps.certificate import Certificate
+from ..steps.state import State
+from .output import Output
+from .result import FrankWolfeResult, IterationState
+from .verdict import Verdict
 
 
-class Announcer(Report):
-    def __init__(self, optimizer: Optimizer, settings: dict[str, Any], certify: Certifier) -> None:
+class Reporter:
+    """``is_heard`` says whether anyone is told of the iterates, which costs a bound at each."""
+
+    def __init__(
+        self, optimizer: Optimizer, settings: dict[str, Any], certificate: Certificate, began: float
+    ) -> None:
         # Functions as text, so that a result pickles whatever the oracle is.
-        super().__init__(optimizer, {k: repr(v) if callable(v) else v for k, v in settings.items()})
-        self._callback, self._certify = settings["callback"], certify
-        self.is_heard = bool(self.shows or self.records or self._callback)
+        parameters = {k: repr(v) if callable(v) else v for k, v in settings.items()}
+        self._output = output = Output(optimizer, parameters)
+        self._callback, self._certificate, self._began = settings["callback"], certificate, began
+        self.is_heard = bool(output.shows or output.records or self._callback)
 
-    def announce(self, iterate: Iterate, iteration: int, last: Step | None) -> bool:
+    def report(self, state: State, iteration: int) -> bool:
         """Returns whether the callback asked to stop."""
-        kind = last.kind if last else "start"
-        if self.shows:
+        iterate, output = state.iterate, self._output
+        kind = state.step.kind if state.step else "start"
+        if output.shows:
             # The gradient's norm would mislead: it is not small at an answer on the boundary.
-            bound = self._certify.bound(iterate)
-            error = (
-                {"gap": self._certify.vertex(iterate).gap}
-                if bound is None
-                else {"gap_bound": bound}
-            )
-            self.show(iteration=iteration, cost=iterate.cost, **error, step_kind=kind)
-        if not (self.records or self._callback):
+            error = {"gap_bound": self._certificate.bound(iterate)}
+            if error["gap_bound"] is None:
+                error = {"gap": self._certificate.vertex(iterate).gap}
+            output.show(iteration=iteration, cost=iterate.cost, **error, step_kind=kind)
+        if not (output.records or self._callback):
             return False
-        entries = self.describe(iterate, last)
+        entries = self._describe(iterate, state.step, self._certificate.bound(iterate))
         entries.update(iteration=iteration, step_kind=kind)
-        self.record(**entries)
+        output.record(**entries)
         try:
             if self._callback:
                 self._callback(IterationState(**entries | {"point": _read_only(iterate.point)}))
@@ -55,31 +52,44 @@ class Announcer(Report):
             return True
         return False
 
-    def describe(self, iterate: Iterate, last: Step | None, near: bool = False) -> dict[str, Any]:
-        sound = iterate.is_sound()
+    def finish(self, verdict: Verdict, iterations: int) -> None:
+        self._output.finish(self._sentence(verdict, iterations))
+
+    def result(self, verdict: Verdict, region: Region, iterations: int) -> FrankWolfeResult:
+        iterate, objective = verdict.iterate, verdict.iterate.objective
+        bound, active = None, {}
+        if verdict.has_bound:
+            self._certificate.vertex(iterate)  # finding it may improve the bound
+            bound = self._certificate.bound(iterate, verdict.is_bound_local)
+            active = region.active(iterate.frame, iterate.gradient)
+        return FrankWolfeResult(
+            **self._describe(iterate, verdict.last_step, bound),
+            active=active,
+            iterations=iterations,
+            status=verdict.status,
+            stopping_criterion=self._sentence(verdict, iterations),
+            cost_evaluations=objective.cost_evaluations,
+            gradient_evaluations=objective.gradient_evaluations,
+            hessian_evaluations=objective.hessian_evaluations,
+            time=time.time() - self._began,
+            log=self._output.log,
+            _singular=verdict.singular,
+        )
+
+    def _describe(self, iterate: Iterate, step: Step | None, bound: float | None) -> dict[str, Any]:
         return {
             "point": iterate.point,
             "cost": iterate.cost,
             "gradient_norm": iterate.gradient_norm,
-            "gap": self._certify.vertex(iterate).gap if sound else math.nan,
-            "gap_bound": self._certify.bound(iterate, near) if sound else None,
-            "step_size": last.length if last else 0.0,
+            "gap": self._certificate.vertex(iterate).gap if iterate.is_sound() else math.nan,
+            "gap_bound": bound,
+            "step_size": step.length if step else 0.0,
         }
 
-    def note(self, iterate: Iterate, status: Status, near: bool) -> str:
-        """What a user should know of an outcome, besides its name."""
-        if not self._certify.is_trusted:
-            return _WRONG_GRADIENT
-        if near:
-            return "A limit is missing or very loose, so gap_bound covers points up to twice this."
-        if status is not Status.STALLED:
-            return _REMEDIES.get(status, "")
-        gap, bound = self._certify.vertex(iterate)[2:]
-        if gap < 0 or (bound is not None and gap < 1e-3 * bound):
-            return (
-                "The cost hardly falls towards the oracle's vertex. Check the oracle, or rescale."
-            )
-        return "No step helps. If gap_bound is not small, check the gradient, or rescale."
+    def _sentence(self, verdict: Verdict, iterations: int) -> str:
+        when = f"after {iterations} iterations, {time.time() - self._began:.2f} seconds"
+        outcome = verdict.singular or verdict.status.value
+        return f"Terminated - {outcome} {when}. {verdict.note}".rstrip()
 
 
 def _read_only(point: Point) -> Point:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..geometry.frame import Frame, Vector
 from ..oracles.region import NEAR, Region
 from ..problems.iterates import Iterate, Step
-from ..steps.certificate import Certifier
+from ..steps.certificate import Certificate
 
 #: How far a measurement of curvature goes, in units.
 _PROBE = 1e-4
@@ -33,8 +33,8 @@ class Part(NamedTuple):
 class Scale:
     """One run's estimates."""
 
-    def __init__(self, certify: Certifier, region: Region) -> None:
-        self._certify, self._region = certify, region
+    def __init__(self, certificate: Certificate, region: Region) -> None:
+        self._certificate, self._region = certificate, region
         self._free = free = region.free_factors
         self._curvatures = [0.0] * len(free)
         # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
@@ -42,10 +42,10 @@ class Scale:
         self._largest = [0.0] * len(free)
         self._probed: Iterate | None = None
         self._known: list[float] = []
-        self.total = 0.0
+        self.total, self._has_moved = 0.0, False
 
     def observe(self, step: Step) -> None:
-        frame = step.end.frame
+        frame, self._has_moved = step.end.frame, True
         parts = zip(frame.factors, *map(frame.split, step.secant), strict=True)
         for i, (factor, s, y) in enumerate(parts):
             self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
@@ -66,11 +66,6 @@ class Scale:
         shares = self.shares(frame, move)
         return max([s for s, free in zip(shares, self._free, strict=True) if not free] or shares)
 
-    def rules_out(self, iterate: Iterate, scale: float) -> bool:
-        """Whether the scale is surely less than this, by what past steps have shown."""
-        flat = any(factor.has_units for factor in iterate.frame.factors)
-        return not flat and iterate.sensitivity + sum(self._curvatures) < scale
-
     def allows(self, test: Callable[[list[Part]], bool], iterate: Iterate, lenient: bool) -> bool:
         """Whether a test passes, at the least cost in gradients.
 
@@ -78,7 +73,7 @@ class Scale:
         """
         if test(self._parts(iterate, [0.0] * len(self._free), lenient)):
             return True
-        if not (lenient or test(self._parts(iterate, self._curvatures, lenient))):
+        if self._has_moved and not (lenient or test(self._parts(iterate, self._curvatures, False))):
             return False
         if self._probed is not iterate or self._known:
             self._known = []
@@ -111,7 +106,7 @@ class Scale:
 
     def _parts(self, iterate: Iterate, curvatures: Sequence[float], lenient: bool) -> list[Part]:
         frame, parts = iterate.frame, {}
-        vectors = map(frame.split, (iterate.gradient, self._certify.vertex(iterate).direction))
+        vectors = map(frame.split, (iterate.gradient, self._certificate.vertex(iterate).direction))
         rows = list(enumerate(zip(frame.factors, *vectors, curvatures, strict=True)))
         for i, (factor, gradient, direction, curvature) in rows:
             if (move := self._leading_move(frame, i)) is not None:
@@ -144,7 +139,7 @@ class Scale:
     def _measure(self, iterate: Iterate) -> list[float]:
         """Each factor's curvature along the oracle's direction or its leading move."""
         frame, curvatures = iterate.frame, []
-        directions = list(frame.split(self._certify.vertex(iterate).direction))
+        directions = list(frame.split(self._certificate.vertex(iterate).direction))
         slopes = frame.split(iterate.gradient)
         for i, (factor, slope) in enumerate(zip(frame.factors, slopes, strict=True)):
             # An inexact oracle may find no way down, and a long chord may see one direction only.
@@ -160,7 +155,7 @@ class Scale:
                 distance = max(distance, 1e-12 * iterate.sensitivity / factor.norm(slope))
             share = reach and distance / reach
             vector = frame.join([(share if j == i else 0.0) * d for j, d in enumerate(directions)])
-            step = share and self._certify.along(iterate, vector).step(1, with_cost=False)
+            step = share and self._certificate.along(iterate, vector).step(1, with_cost=False)
             curvatures.append(
                 max(step.end.frame.inner(*step.secant), 0.0) / distance / distance if step else 0.0
             )

@@ -113,7 +113,7 @@ class _Scales:
             cost = here.known_cost = self(level)
             slope = here.frame.inner(here.gradient, here.frame.difference(there.point))
             size = abs(cost) + min(here.sensitivity, max(self.costs.values()) - cost)
-            return max(abs(there.cost - cost - slope), here.scatter()) <= _NOISY * size
+            return max(abs(there.cost - cost - slope), here.measured_noise()) <= _NOISY * size
         return False
 
     def _at(self, level: Level) -> Iterate:

@@ -11,12 +11,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..inputs import read_count, read_point
 from ..problems.iterates import Iterate, Move, Step
-from ..problems.objective import Objective, during_run
+from ..problems.objective import Objective
+from ..problems.structured import during_run
 from ..steps.line_search import Backtracking
 from ..steps.quasi_newton import QuasiNewton, descent
 from ..steps.secants import SpectralLength
 from .options import read_limits
-from .output import Report
+from .output import Output
 from .result import CountedResult
 
 
@@ -67,7 +68,7 @@ class _Descent(Optimizer):
             iterate = Iterate.at(objective, manifold.random_point())
         else:
             iterate = Iterate.at(objective, read_point(initial_point, manifold, "initial_point"))
-        report, model = Report(self, self._parameters()), self._model()
+        report, model = Output(self, self._parameters()), self._model()
         search = Backtracking(self._window)
         iteration, lengths = 0, deque([float("inf")], maxlen=5)
         while True:

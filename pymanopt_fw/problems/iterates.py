@@ -74,7 +74,9 @@ class Iterate:
             objective.drop_hessian("disagrees with differences of its gradient")
         elif product is not None:
             return product
-        return self._difference(vector, 8 * self.frame.blur**0.5)  # rounding against truncation
+        return self._difference(
+            vector, 8 * self.frame.rounding_error**0.5
+        )  # rounding against truncation
 
     def _disproves(self, vector: Vector, product: Vector) -> bool:
         """Two differences must agree with each other, or it is the gradient that is noisy."""
@@ -87,7 +89,7 @@ class Iterate:
         turning = sum(f.norm(g) * f.norm(v) for f, g, v in parts if not f.has_chords)
         rounding = (
             100
-            * self.frame.blur
+            * self.frame.rounding_error
             / _CHECKED
             * self.gradient_norm
             * self.frame.relative_length(vector)
@@ -143,7 +145,7 @@ class Iterate:
                 parts.append(move * (factor.resolution / (factor.norm(move) or 1.0)))
         return self.frame.join(parts)
 
-    def scatter(self) -> float:
+    def measured_noise(self) -> float:
         """How much the cost does change when the point's last digits do."""
         frame, rng, moves = self.frame, fixed_rng("scatter"), []
         for factor in frame.factors:
@@ -231,11 +233,14 @@ class Move:
             return math.inf
         difference = end.cost - before
         # No convex cost falls faster than its slope. One that has become rounding alone often does.
-        if -difference > origin.size - 2 * t * self.slope and end.scatter() > -difference / 1000:
+        if (
+            -difference > origin.size - 2 * t * self.slope
+            and end.measured_noise() > -difference / 1000
+        ):
             return math.inf
         objective = origin.objective
         objective.largest_cost = max(objective.largest_cost, abs(before))
-        short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.blur**0.5)
+        short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.rounding_error**0.5)
         if any(factor.has_units for factor in origin.frame.factors):
             # Far from the origin, a step that is short beside the point may be long for the cost.
             short = short and abs(difference) <= 1e-6 * objective.largest_cost

@@ -1,9 +1,8 @@
-"""The door for problems: what one offers is found out here, once for each run."""
+"""The adapter for problems: what one offers is found out here, once for each run."""
 
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,49 +12,44 @@ from pymanopt.autodiff import Function
 from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
 from ..inputs import in_double, read_array
-from ..means.problem import MeanProblem
 from .linearity import Linearity
+from .structured import Model, StructuredProblem
 from .tape import Tape
-
-
-def during_run(problem: Problem) -> AbstractContextManager[None]:
-    """The context in which a problem asks to be solved, if it asks for one."""
-    return problem._during_run() if isinstance(problem, MeanProblem) else nullcontext()
 
 
 class Objective:
     """One run's view of a problem. Vectors go in and out in the coordinates of a frame.
 
     Attributes:
-        mean: The problem, if it is one of our means, which bring Newton steps of their own.
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
+        checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
         deadline: When the run's time is up.
-        complaints: What the user should be warned of when the run ends.
+        warnings: What the user should be warned of when the run ends.
     """
 
     def __init__(self, problem: Problem, reuses: bool = False) -> None:
         """With ``reuses``, a linear cost's gradient is evaluated only once."""
         self.manifold = problem.manifold
-        self.mean = problem if isinstance(problem, MeanProblem) else None
-        self.convexity = self.mean._convexity if self.mean else None
+        self._own = problem if isinstance(problem, StructuredProblem) else None
+        self.convexity = self._own._convexity if self._own else None
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.non_finite_values = 0
         self.largest_cost = 0.0
         self._problem = problem
-        self._products = -self.mean._hessian_products if self.mean else 0
+        self._products = -self._own._hessian_products if self._own else 0
         # The Euclidean derivatives keep more digits, but Riemannian ones that the user gave stand.
-        self._euclidean = bool(self.mean) or _is_pymanopts(problem.riemannian_gradient)
+        self._euclidean = bool(self._own) or _is_pymanopts(problem.riemannian_gradient)
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
         self._has_hessian = self._euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
-        self.has_written_gradient = not self.mean and _is_written(problem, "gradient")
-        self.has_written_hessian = not self.mean and _is_written(problem, "hessian")
+        self.has_written_gradient = not self._own and _is_written(problem, "gradient")
+        self.has_written_hessian = not self._own and _is_written(problem, "hessian")
         self._multiples: list[float] | None = None
-        self.complaints: list[str] = []
-        self.deadline = math.inf
-        self._linearity = Linearity() if reuses and self._euclidean and not self.mean else None
+        self.warnings: list[str] = []
+        self.deadline, self.checks_cost = math.inf, True
+        self._linearity = Linearity() if reuses and self._euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
@@ -63,7 +57,11 @@ class Objective:
 
     @property
     def hessian_evaluations(self) -> int:
-        return self._products + (self.mean._hessian_products if self.mean else 0)
+        return self._products + (self._own._hessian_products if self._own else 0)
+
+    def own_model(self) -> Model | None:
+        """A new source of the problem's own steps, if it brings any."""
+        return self._own._model() if self._own else None
 
     def cost(self, point: Point) -> float:
         self.cost_evaluations += 1
@@ -87,7 +85,7 @@ class Objective:
     def correct(self, multiples: list[float]) -> None:
         """Divide each factor's gradient by the multiple of the true one that it is."""
         self._multiples, self._linearity = multiples, self._linearity and Linearity()
-        self.complaints.append(
+        self.warnings.append(
             f"The problem's gradient is {', '.join(f'{m:.3g}' for m in multiples)} times the "
             "cost's, so the run divided it by that. Mend the factor in one or the other."
         )
@@ -113,14 +111,14 @@ class Objective:
         except Exception as error:  # backends fail in many ways on what they cannot differentiate
             self.drop_hessian(f"raised {error!r}")
             return None
-        self._products += not self.mean
+        self._products += not self._own
         return product if is_finite(product) else None
 
     def drop_hessian(self, fault: str) -> None:
         """From now on, take differences of gradients in its place."""
         self._has_hessian = False
         if self.has_written_hessian:
-            self.complaints.append(
+            self.warnings.append(
                 f"The problem's Hessian {fault}, so the run went on without it. Mend it for a "
                 "faster run: pymanopt.tools.diagnostics.check_hessian helps."
             )

@@ -6,7 +6,7 @@ from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective
 
 
-class Certifier:
+class Certificate:
     """A bound on the gap bounds the error only if the cost is convex along the same paths.
 
     Those are the ones that the problem knows of, or else the user's ``geometry``. With neither,
@@ -14,22 +14,20 @@ class Certifier:
 
     Attributes:
         may_narrow: Whether a run may converge with a bound that covers only nearby points.
-        is_trusted: False once the gradient is known to be wrong. No bound is then reported.
+        is_rough: Whether a costly vertex is found only for a step towards it.
     """
 
     def __init__(
         self, region: Region, objective: Objective, geometry: str | None, rough: bool
     ) -> None:
-        """With ``rough``, a costly vertex is found only for a step towards it."""
-        self._region, self._geometry, self._rough = region, geometry, rough
+        self._region, self._geometry, self.is_rough = region, geometry, rough
         known = objective.convexity or geometry
         self._senses = (known,) if known else region.geometries
         self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
-        self.is_trusted = True
         self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
     def vertex(self, iterate: Iterate, exact: bool = False) -> Answer:
-        rough = self._rough and not exact
+        rough = self.is_rough and not exact
         answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry, rough)
         if answer is None:
             other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
@@ -42,8 +40,6 @@ class Certifier:
 
     def bound(self, iterate: Iterate, near: bool = False) -> float | None:
         """The bound to report. With ``near``, chords end at twice the point."""
-        if not self.is_trusted:
-            return None
         first, *rest = (self._bound(iterate, sense, near) for sense in self._senses)
         return None if first is None else max([first, *(b for b in rest if b is not None)])
 
@@ -60,11 +56,18 @@ class Certifier:
         gap = self.vertex(iterate).gap
         return gap >= 0 and (gap <= tolerance or self.bound(iterate, near) is not None)
 
-    def move(self, iterate: Iterate) -> Move:
-        """The path to the vertex."""
-        point, direction, _, _ = self.vertex(iterate, exact=True)
-        curve = self._region.path(iterate.frame, direction, self._geometry)
-        return Move("frank-wolfe", iterate, direction, ending_at(point, curve))
+    def is_inflated(self, iterate: Iterate, useful: float) -> bool:
+        """Whether a loose limit leaves only the bound over nearby points worth reporting."""
+        wide = self.bound(iterate) if self.may_narrow else None
+        return wide is not None and wide > max(useful, self.bound(iterate, near=True) or 0.0)
+
+    def has_poor_vertex(self, iterate: Iterate) -> bool:
+        _, _, gap, bound = self.vertex(iterate)
+        return gap < 0 or (bound is not None and gap < 1e-3 * bound)
+
+    def path_to(self, iterate: Iterate, vertex: Answer) -> Move:
+        curve = self._region.path(iterate.frame, vertex.direction, self._geometry)
+        return Move("frank-wolfe", iterate, vertex.direction, ending_at(vertex.point, curve))
 
     def along(self, iterate: Iterate, direction: Vector) -> Move:
         """A path of the same kind in another direction."""
@@ -86,7 +89,7 @@ class Certifier:
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
         # Only a user's start can hide a costly vertex's gain.
-        rough = self._rough and iterate.is_trial
+        rough = self.is_rough and iterate.is_trial
         answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None

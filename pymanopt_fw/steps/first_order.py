@@ -1,100 +1,87 @@
 """Steps that cost one gradient: quasi-Newton ones where they are feasible, else projected ones."""
 
-from collections import deque
+from functools import cache, partial
 
 from ..geometry.interval import Interval
 from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
+from ..problems.structured import Model
 from .interval import IntervalSteps
 from .line_search import Backtracking
 from .mirror import MirrorSteps
 from .projected import FreeSteps, GeodesicSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
+from .state import State, Steps
 
 
-class CheapSteps:
-    """An unconstrained step is tried unless the last step was held back by a corner of the set."""
+def first_order_steps(iterate: Iterate, region: Region) -> Steps:
+    projection, search = _projected_steps(region, iterate), Backtracking(window=10)
+    model = iterate.objective.own_model() or _QuasiNewtonWithin(region, projection)
 
-    def __init__(self, region: Region, start: Iterate) -> None:
-        self._region, self._iterate = region, start
-        self._projected = _projected_steps(region, start)
-        self._model = QuasiNewton()
+    def is_clear() -> bool:
+        """Whether no corner of the set held the last projected step back."""
+        return region.can_test and (region.is_smooth or not projection.touched)
+
+    def propose(iterate: Iterate) -> Move:
+        move = _feasible_part(region, model.propose(iterate, is_clear()))
+        return move or Move("projected", iterate, *projection.propose())
+
+    def take(move: Move) -> Step | None:
+        step = model.accept(move) or search(move, monotone=move.kind != "projected")
+        return step if step and (step.end is move.at(1.0) or _is_in(region, step.end)) else None
+
+    projection.observe(iterate.frame, iterate.gradient)
+    next_move = cache(partial(propose, iterate))
+    while not projection.failing:
+        step = take(move := next_move())
+        if step is None and move.kind != "projected":
+            model.forget()
+            step = take(Move("projected", iterate, *projection.propose()))
+        if step is None:
+            return
+        iterate = step.end
+        projection.observe(iterate.frame, iterate.gradient)
+        model.observe(step, is_clear())
+        next_move = cache(partial(propose, iterate))
+        yield State(iterate, step, not projection.failing, next_move)
+
+
+class _QuasiNewtonWithin(Model):
+    """L-BFGS inside the set, or along a smooth boundary."""
+
+    def __init__(self, region: Region, projection: ProjectedSteps) -> None:
+        self._region, self._projection, self._model = region, projection, QuasiNewton()
         self._face: Face | None = None
-        self._unseen = deque([start], maxlen=2)
-        self._search = Backtracking(window=10)
-        self._failed = False
 
-    def observe(self, step: Step) -> None:
-        self._iterate = step.end
-        self._unseen.append(step.end)
-        self._learn(step)
-
-    def propose(self) -> Move:
-        if (move := self._unconstrained()) and (move := self._feasible_part(move)):
-            return move
-        self._failed = False
-        self._catch_up()
-        return Move("projected", self._iterate, *self._projected.propose())
-
-    def take(self, move: Move) -> Step | None:
-        step = self._search(move, monotone=move.kind != "projected")
-        if step and (step.end is move.at(1.0) or self._holds(step.end)):
-            return step
-        self._model.forget()
-        self._search.forget()
-        self._failed = True
+    def propose(self, iterate: Iterate, is_clear: bool) -> Move | None:
+        # It works in the manifold's metric, so it gives way if a better one has been found.
+        if is_clear and self._model.ready and not self._projection.rescaled:
+            return self._model.propose(iterate, self._face)
         return None
 
-    @property
-    def are_newtons(self) -> bool:
-        """Whether these are Newton steps at present, so that the interior method adds nothing."""
-        return False
-
-    @property
-    def are_failing(self) -> bool:
-        if self._iterate.objective.is_linear or not (
-            self._region.is_whole or isinstance(self._projected, IntervalSteps)
-        ):
-            self._catch_up()
-        return self._projected.failing
-
-    @property
-    def _is_clear(self) -> bool:
-        return self._region.can_test and (self._region.is_smooth or not self._projected.touched)
-
-    def _learn(self, step: Step) -> None:
+    def observe(self, step: Step, is_clear: bool) -> None:
         before = self._face
         if self._region.is_smooth:
             self._face = self._region.face(step.end.frame, step.end.gradient)
-        if self._is_clear and (before is None) == (self._face is None):
+        if is_clear and (before is None) == (self._face is None):
             self._model.observe(step, (before, self._face))
         else:
-            self._model.forget()
+            self.forget()
 
-    def _unconstrained(self) -> Move | None:
-        if self._failed or not self._is_clear:
-            return None
-        if not self._region.is_whole:
-            self._catch_up()
-        if not self._model.ready or self._projected.rescaled:
-            return None
-        return self._model.propose(self._iterate, self._face)
+    def forget(self) -> None:
+        self._model.forget()
 
-    def _feasible_part(self, move: Move) -> Move | None:
-        if self._holds(move.at(1.0)):
-            return move
-        # Down a long valley, stopping at the edge beats projecting, which leaves the valley.
-        end = self._region.exit_time(move.curve) if move.at(1.0) else 1.0
-        return move if 1e-6 < end < 1 and self._holds((move := move.until(end)).at(1.0)) else None
 
-    def _catch_up(self) -> None:
-        # Put off until needed, so that a run of unconstrained steps pays nothing for it.
-        while self._unseen:
-            iterate = self._unseen.popleft()
-            self._projected.observe(iterate.frame, iterate.gradient)
+def _is_in(region: Region, iterate: Iterate | None) -> bool:
+    return iterate is not None and region.contains(iterate.point)
 
-    def _holds(self, iterate: Iterate | None) -> bool:
-        return iterate is not None and self._region.contains(iterate.point)
+
+def _feasible_part(region: Region, move: Move | None) -> Move | None:
+    if move is None or _is_in(region, move.at(1.0)):
+        return move
+    # Down a long valley, stopping at the edge beats projecting, which leaves the valley.
+    end = region.exit_time(move.curve) if move.at(1.0) else 1.0
+    return move if 1e-6 < end < 1 and _is_in(region, (move := move.until(end)).at(1.0)) else None
 
 
 def _projected_steps(region: Region, start: Iterate, index: int = 0) -> ProjectedSteps:
@@ -117,5 +104,5 @@ def _first_ratio(iterate: Iterate, index: int) -> float:
         return 0.0
     image = iterate.hessian(frame.join([float(i == index) * part for i, part in enumerate(parts)]))
     curvature = factor.norm(frame.split(image)[index]) / factor.norm(parts[index])
-    slopes = iterate.sensitivity + factor.norm(parts[index]) * factor.stride
-    return 1 / max(curvature, slopes / factor.stride**2)
+    slopes = iterate.sensitivity + factor.norm(parts[index]) * factor.trial_length
+    return 1 / max(curvature, slopes / factor.trial_length**2)

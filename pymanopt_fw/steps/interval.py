@@ -14,8 +14,8 @@ from ..oracles.region import ending_at
 from .metric import FittedMetric
 from .projected import ProjectedSteps
 
-#: At first, a projection ends once its error is about this share of the step.
-_INEXACTNESS = 0.2
+#: A projection ends once its error is about the first of these shares of the step that descends.
+_INEXACTNESS = 0.2, 1e-2, 1e-4
 #: Most runs are over within this many steps. Those that are not get Anderson's acceleration.
 _PATIENCE = 12
 _MEMORY = 15
@@ -32,11 +32,10 @@ class IntervalSteps(ProjectedSteps):
         self._alone = alone
         self._interval = interval
         self._metric = FittedMetric()
-        self._inexactness = _INEXACTNESS
         self._linear = False
         self._last: tuple[PositiveFrame, Array] | None = None
-        # Of the last proposal: its end, whether it went uphill, and the set's push against it.
-        self._proposed: tuple[Array, bool, Array] | None = None
+        # Of the last proposal: its end, and the set's push against it.
+        self._proposed: tuple[Array, Array] | None = None
         self._count = 0
         # The upper bound's multiplier at the last step. Like the push, it is a Euclidean gradient.
         self._multiplier: Array | None = None
@@ -56,16 +55,11 @@ class IntervalSteps(ProjectedSteps):
             self.failing = self._linear and not is_closed  # such steps only shrink or grow it
         self._metric.move_to(frame, secant)
         self.rescaled = self._metric.power > 0
-        if self._proposed is not None:
-            end, uphill, push = self._proposed
-            if uphill:  # if it was refused, the projection's error cost more than the step gained
-                factor = 1.5 if frame.point is end else 0.01
-                self._inexactness = min(max(factor * self._inexactness, 1e-4), _INEXACTNESS)
-            if frame.point is end:
-                euclidean = congruence(adjoint(frame.inverse), gradient)
-                self._history.append((end, euclidean, euclidean + push))
-            else:
-                self._history.clear()
+        if self._proposed is not None and frame.point is self._proposed[0]:
+            euclidean = congruence(adjoint(frame.inverse), gradient)
+            self._history.append((frame.point, euclidean, euclidean + self._proposed[1]))
+        elif self._proposed is not None:
+            self._history.clear()
         self._last, self._proposed = (frame, gradient), None
 
     def propose(self) -> tuple[Vector, Curve]:
@@ -87,17 +81,16 @@ class IntervalSteps(ProjectedSteps):
 
         outward, inward = frame.factor @ box.outward, box.inward @ frame.inverse
         self._count += 1
-        targets = [box.position - length * slope]
-        inexactness = self._inexactness
+        attempts = [(box.position - length * slope, share) for share in _INEXACTNESS]
         if self._alone and self._count > _PATIENCE and len(self._history) > 1:
             point, mixed = self._extrapolate(outward)
             shift = congruence(inward, point - frame.point)
-            targets.insert(0, box.position + shift - length * congruence(adjoint(outward), mixed))
-            inexactness = min(inexactness, 0.01)
+            target = box.position + shift - length * congruence(adjoint(outward), mixed)
+            attempts = [(target, _INEXACTNESS[1]), *attempts[1:]]
         multiplier = np.zeros_like(slope)
         if self._multiplier is not None:
             multiplier = length * congruence(adjoint(outward), self._multiplier)
-        for target in targets:  # the plain step stands in for a mixture that leads uphill
+        for target, inexactness in attempts:  # until one leads downhill
             end, multiplier = box.project(target, multiplier, inexactness)
             if inner(slope, end - box.position) < 0:
                 break
@@ -108,7 +101,7 @@ class IntervalSteps(ProjectedSteps):
         point = self._interval.clip(chord(1.0))
         self.touched = norm(target - end) > 1e-3 * norm(target - box.position)
         push = congruence(adjoint(inward), (target - end) / length)
-        self._proposed = point, inner(gradient, direction) >= 0, push
+        self._proposed = point, push
         return direction, ending_at(point, chord)
 
     def _extrapolate(self, outward: Array) -> tuple[Array, Array]:

@@ -18,9 +18,6 @@ class Backtracking:
         self._window = window
         self._heights: list[float] = []
 
-    def forget(self) -> None:
-        self._heights = []
-
     def __call__(self, move: Move, monotone: bool = False) -> Step | None:
         height = 0.0 if monotone else max([0.0, *self._heights])
         noise = 16 * EPS * move.origin.sensitivity + move.origin.noise
@@ -33,6 +30,11 @@ class Backtracking:
                 return step
             if move.slope >= 0:
                 break
-            excess = change - t * move.slope
-            t *= min(max(-0.5 * t * move.slope / excess, 0.1), 0.5) if excess > 0 else 0.5
+            t = shortened(t, move.slope, change)
         return None
+
+
+def shortened(t: float, slope: float, change: float) -> float:
+    """After a step of t has failed: the minimum of the parabola through it, within reason."""
+    excess = change - t * slope
+    return t * (min(max(-0.5 * t * slope / excess, 0.1), 0.5) if excess > 0 else 0.5)

@@ -99,7 +99,7 @@ class FreeSteps(ProjectedSteps):
         if not (slope := frame.norm(gradient)):
             return gradient, lambda t: frame.point
         if not self._ratio and (first := self._first()):
-            self._length.value, self._steepest = first, frame.stride / first
+            self._length.value, self._steepest = first, frame.trial_length / first
         direction = _downhill(self._length, frame, gradient, LONGEST)
         if self._model:
             direction = -self._model.solve(frame, gradient)
@@ -136,4 +136,4 @@ class ProductSteps(ProjectedSteps):
 
 def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:
     longest = float("inf") if frame.has_units else longest
-    return -length.at(frame.norm(gradient), frame.stride, longest) * gradient
+    return -length.at(frame.norm(gradient), frame.trial_length, longest) * gradient

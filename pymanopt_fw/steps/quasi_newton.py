@@ -58,7 +58,7 @@ def descent(
     frame = iterate.frame
     if direction is None:
         parts = zip(frame.factors, frame.split(iterate.gradient), strict=True)
-        direction = frame.join([g * (-f.stride / (f.norm(g) or 1.0)) for f, g in parts])
+        direction = frame.join([g * (-f.trial_length / (f.norm(g) or 1.0)) for f, g in parts])
     longest = 1.0 if face else _LONGEST
     if (length := frame.relative_length(direction)) > longest:
         direction = direction * (longest / length)

@@ -15,7 +15,7 @@ from ..problems.iterates import Iterate, Move, Step
 
 #: The most products after a user's start, and after ours, which has no symmetry to keep a run on a
 #: ridge.
-THOROUGH, BRIEF = 10, 5
+_THOROUGH, _BRIEF = 10, 5
 #: The search ends early once negative curvature would have had to hide in this share of the start.
 _HIDDEN = 0.1
 #: Curvatures below this share of the largest are rounding.
@@ -26,9 +26,9 @@ _SHORT = 1e-5
 _UNLIKE, _ROUNDS = 1e5, 4
 
 
-def probe(region: Region, iterate: Iterate, products: int, known: float) -> Step | None:
+def saddle_step(region: Region, iterate: Iterate, is_generic: bool, known: float) -> Step | None:
     """A step that gains more than rounding could, and than is ``known`` to be left, if any does."""
-    frame = iterate.frame
+    frame, products = iterate.frame, _BRIEF if is_generic else _THOROUGH
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
     noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + known
     for direction, slope, bend in _suspects(iterate, face, products):
@@ -72,7 +72,8 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
     if values[0] < -flat:
         direction = mixture(np.eye(len(values))[0])
         length = 2 * max(
-            f.norm(v) / f.stride for f, v in zip(frame.factors, frame.split(direction), strict=True)
+            f.norm(v) / f.trial_length
+            for f, v in zip(frame.factors, frame.split(direction), strict=True)
         )
         for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
             yield direction * (sign / length), sign * slopes[0] / length, values[0] / length**2

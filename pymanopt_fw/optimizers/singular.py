@@ -1,0 +1,59 @@
+"""Answers that are singular matrices, and so lie just off the manifold."""
+
+import numpy as np
+
+from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..geometry.positive import PositiveFrame
+from ..problems.iterates import Iterate
+from ..steps.certificate import Certificate
+from ..steps.state import State
+from .divergence import is_extreme
+from .tolerance import DIGITS, NEAR_ZERO
+
+#: An eigenvalue has vanished if it is below this share of the largest, past a gap of this factor;
+#: or if the way ahead takes the third share off it.
+_SMALL, _GAP, _SHRINKING = 1e-7, 1e3, 0.2
+
+
+def has_vanished(iterate: Iterate, start: Iterate, certificate: Certificate) -> bool:
+    """Whether a singular point is the answer, where the cost leaves its bound no scale."""
+    frame, bound = iterate.frame, certificate.bound(iterate)
+    if bound is None or bound < 0:
+        return False
+    if bound < EPS * abs(iterate.cost) or (bound < DIGITS**2 * start.size and is_extreme(frame)):
+        return True
+    # An exact fit: beside what a change of scale would cost, the cost and the bound are both zero.
+    own = [
+        f.coordinates(f.point) if isinstance(f, PositiveFrame) else 0.0 * slope
+        for f, slope in zip(frame.factors, frame.split(iterate.gradient), strict=True)
+    ]
+    scale = frame.inner(frame.join(own), iterate.hessian(frame.join(own)))
+    return (
+        max(abs(iterate.cost), certificate.local_bound(iterate) or 0.0) < DIGITS * NEAR_ZERO * scale
+    )
+
+
+def describe_singular(state: State) -> str:
+    """A direction has vanished if it is lost in rounding, or the run was still shrinking it."""
+    frame, direction, found = state.iterate.frame, state.remainder, []
+    if direction is None and state.step:
+        direction = -1.0 * frame.difference(state.step.origin.point)
+    for index, factor in enumerate(frame.factors):
+        move = None if direction is None else frame.split(direction)[index]
+        owner = f" in factor {index}" * (factor is not frame)
+        if isinstance(factor, PositiveFrame):
+            n, lost = factor.point.shape[-1], _below_gap(factor.point)
+            if move is not None:
+                lost = np.maximum(lost, (np.linalg.eigvalsh(move) < -_SHRINKING).sum(axis=-1))
+            ranks = np.unique(n - lost)
+            if ranks[0] < n:
+                rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
+                found.append(f"rank {rank} of {n}{owner}")
+    return "converged to a singular point" + f", of {', '.join(found)}" * bool(found)
+
+
+def _below_gap(point: Array) -> Array:
+    """How many eigenvalues of the correlations are small, and lie below their widest gap."""
+    values = np.maximum(np.linalg.eigvalsh(point / outer(np.sqrt(diagonal(point)))), 100 * EPS)
+    gaps = np.diff(np.log(values), axis=-1) * (values < _SMALL * values[..., -1:])[..., :-1]
+    return np.insert(gaps, 0, np.log(_GAP), axis=-1).argmax(axis=-1)

@@ -1,0 +1,88 @@
+"""What a run that has stopped tells its user."""
+
+import math
+from typing import NamedTuple
+
+from ..problems.iterates import Iterate, Step
+from ..steps.certificate import Certificate
+from ..steps.state import State
+from .divergence import Divergence
+from .result import Status
+from .singular import describe_singular, has_vanished
+from .tolerance import Tolerance
+
+_NOTES = {
+    Status.UNBOUNDED: "Give the set an upper limit.",
+    Status.SINGULAR: "It may have no least value there. Give the set a lower limit above zero.",
+    Status.STALLED: "No step helps. If gap_bound is not small, check the gradient, or rescale.",
+}
+_BAD_START = "Pass an initial_point at which the cost and its gradient are finite."
+_POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the oracle, or rescale."
+_LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers points up to twice this."
+_WRONG_GRADIENT = (
+    "The gradient disagrees with the cost, so the point may be wrong and there is no gap bound. "
+    "Mend it, or let a backend derive it. For a symmetric matrix, the convention is the G with "
+    "cost(X + V) ≈ cost(X) + sum(G * V), and not a textbook's 2G - diag(G)."
+)
+_LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
+_STUCK = Status.STALLED, Status.NON_FINITE
+
+
+class Outcome(NamedTuple):
+    """Where the loop stopped, and why."""
+
+    state: State
+    status: Status
+    has_wrong_gradient: bool = False
+
+    @property
+    def iterate(self) -> Iterate:
+        return self.state.iterate
+
+
+class Verdict(NamedTuple):
+    iterate: Iterate
+    last_step: Step | None
+    status: Status
+    note: str = ""
+    #: If the run has converged to a singular point, that outcome in words.
+    singular: str = ""
+    #: Whether there is a bound to report, and whether it covers only the points nearby.
+    has_bound: bool = True
+    is_bound_local: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED or bool(self.singular)
+
+
+def verdict(
+    outcome: Outcome,
+    start: Iterate,
+    best: Iterate | None,
+    certificate: Certificate,
+    tolerance: Tolerance,
+    divergence: Divergence,
+) -> Verdict:
+    """``best`` is the iterate of least cost, in a run whose steps may go uphill."""
+    iterate, step, status = outcome.iterate, outcome.state.step, outcome.status
+    if not iterate.is_sound() or not math.isfinite(iterate.cost):
+        note = "" if start.is_sound() else _BAD_START
+        return Verdict(iterate, step, Status.NON_FINITE, note, has_bound=False)
+    is_unfinished = outcome.has_wrong_gradient or status in _LIMITS + _STUCK
+    if best and is_unfinished and iterate.cost > best.cost + 1e-10 * best.size:
+        iterate = best
+    if outcome.has_wrong_gradient:
+        return Verdict(iterate, step, Status.STALLED, _WRONG_GRADIENT, has_bound=False)
+
+    converged, singular = status is Status.CONVERGED, ""
+    if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
+        status = divergence.last_status(iterate) or status
+    if status is Status.SINGULAR and (converged or has_vanished(iterate, start, certificate)):
+        singular = describe_singular(outcome.state._replace(iterate=iterate))
+    if status is Status.CONVERGED or singular:
+        is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))
+        return Verdict(iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local)
+    if status is Status.STALLED and certificate.has_poor_vertex(iterate):
+        return Verdict(iterate, step, status, _POOR_VERTEX)
+    return Verdict(iterate, step, status, _NOTES.get(status, ""))

@@ -1,0 +1,67 @@
+"""How low the barrier's weight should go, and when it must stay high."""
+
+import numpy as np
+
+from ..geometry.frame import Vector
+from ..interior.method import Interior
+from ..problems.iterates import Iterate
+from .state import Goal
+
+#: Steps aim at this share of the error that is allowed in the cost, and of the point.
+_COST_SHARE, _POINT_SHARE = 0.1, 1e-8
+#: The end is near once the barrier's error is this share of the cost. For the point's sake, the
+#: weight then falls by at most this share more than the cost asks.
+_NEARLY = 1e-4
+#: Nor does it fall for the point's sake once its rounding error is this share of it.
+_MOST_ROUNDING = 1e-5
+#: A cost creeps if it falls steadily over two windows of steps, by a small share of its whole fall.
+#: It is then expected to go on so for many windows.
+_WINDOW, _CREEP, _AHEAD = 6, 1e-2, 30.0
+
+
+class Schedule:
+    """One run's aims for the weight.
+
+    Attributes:
+        wanted: The error that the barrier may leave in the cost; zero until the end is near.
+        remainder: By then, about the move to the answer, from which the barrier holds the point.
+    """
+
+    def __init__(self, method: Interior, goal: Goal) -> None:
+        self._method, self._goal = method, goal
+        self.wanted, self.is_creeping = 0.0, False
+        self.remainder: Vector | None = None
+        self._largest, self._misses = 0.0, 0
+        self._costs: list[float] = []  # the least so far, after each step
+
+    def tighten(self) -> None:
+        """The aim was reached, but not the tolerance. If that happens again, aim lower."""
+        self._misses += 1
+
+    def least_weight(self, iterate: Iterate) -> float:
+        """The weight at which the barrier spoils neither the cost nor the point."""
+        method, frame = self._method, iterate.frame
+        self._largest = max(self._largest, iterate.size)
+        if not 0 < method.gap <= _NEARLY * self._largest:
+            return 0.0
+        strictness = 30.0 ** -max(self._misses - 1, 0)
+        self.wanted = strictness * _COST_SHARE * self._goal.allowed_error(iterate)
+        self.remainder = frame.join(method.remainder())
+        share = self.wanted / method.gap
+        if share > _NEARLY and not iterate.objective.is_linear:
+            pairs = zip(frame.factors, frame.split(self.remainder), strict=True)
+            bias = max(factor.visible_share(part) for factor, part in pairs) or _POINT_SHARE
+            lowest = max(_NEARLY * share, strictness * frame.rounding_error / _MOST_ROUNDING)
+            share = min(share, max(strictness * _POINT_SHARE / bias, lowest))
+        return share * method.weight
+
+    def outlook(self, iterate: Iterate) -> float:
+        """What the cost has yet to fall, if it creeps along a valley that is not convex."""
+        costs = self._costs
+        costs.append(min([iterate.cost, *costs[-1:]]))
+        if self._method.is_convex or len(costs) <= 2 * _WINDOW:
+            return 0.0
+        earlier, lately = -np.diff(costs[-2 * _WINDOW - 1 :: _WINDOW])
+        is_steady = lately > max(earlier / 10, 100 * iterate.noise)
+        self.is_creeping = bool(is_steady and lately < _CREEP * (costs[0] - costs[-1]))
+        return _AHEAD * lately * self.is_creeping

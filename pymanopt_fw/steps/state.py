@@ -1,0 +1,49 @@
+"""What every kind of step yields, and what it may ask of the run."""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple, Protocol
+
+from ..geometry.frame import Vector
+from ..problems.iterates import Iterate, Move, Step
+
+
+class State(NamedTuple):
+    """An iterate, with what the method that reached it knows of the way ahead."""
+
+    iterate: Iterate
+    #: The step that led here. A start has none.
+    step: Step | None = None
+    #: False while the method knows that it has further to go. That spares a test of the bound.
+    may_be_optimal: bool = True
+    #: Gives the move that a first-order method will try next. It is computed only if asked for.
+    next_move: Callable[[], Move] | None = None
+    #: Newton's estimate of how far the cost is above its least.
+    error: float = math.inf
+    #: Newton's estimate of the way to the answer, from which the barrier holds the point.
+    remainder: Vector | None = None
+
+
+#: A method. It yields a state after each step, and ends when it has no step left.
+Steps = Iterator[State]
+
+
+class Goal(Protocol):
+    """The run's tolerance, as the steps see it."""
+
+    def allowed_error(self, iterate: Iterate) -> float:
+        """About how far above its least the cost may be left."""
+
+    def is_met_to_rounding(self, state: State) -> bool:
+        """Whether the state will do, given that no step can improve it."""
+
+
+def follow(
+    state: State, steps: Steps, *ends: Callable[[State], bool]
+) -> Generator[State, None, State]:
+    """Yield the steps from a state until one of the ``ends`` holds, and return the last state."""
+    for state in steps:
+        yield state
+        if any(end(state) for end in ends):
+            break
+    return state
