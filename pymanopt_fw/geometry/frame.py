@@ -1,7 +1,7 @@
 """A point with coordinates for its tangent space: the one view that we take of a manifold."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -161,6 +161,10 @@ class Frame:
 
     def join(self, parts: Sequence[Vector]) -> Vector:
         return parts[0]
+
+
+#: The kind of frame that a set, or its steps, will be given.
+FrameT = TypeVar("FrameT", bound=Frame)
 
 
 class ArrayFrame(Frame):

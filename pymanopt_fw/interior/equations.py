@@ -21,7 +21,7 @@ _PRICE = 100
 _STEPS = 10
 #: A cost is not convex if it takes this share off the barrier's curvature. Its steps then go at
 #: most the second figure times as far as the model says.
-_CONCAVE, _WILD = 0.1, 10.0
+_CONCAVE, _OVERSHOOT = 0.1, 10.0
 
 
 class Direction(NamedTuple):
@@ -35,27 +35,28 @@ class Direction(NamedTuple):
 class Equations:
     """Vectors here are flat, with the blocks' unknowns end to end.
 
-    The blocks' own models precondition them, until they look set to waste as many products as a
-    dense model takes. That one is measured anew once it has wasted so many.
+    A perfect preconditioner takes two products for a system, and any more are extra. The blocks'
+    own models serve until their extra products look set to exceed the price of a dense model.
+    That one is measured anew each time its own extra products reach its price.
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks, self._own_shapes = blocks, [(b.shape[0], b.size) for b in blocks]
         self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
-        self._price, self._wasted = products_needed(self._own_shapes), 0
+        self._price, self._extra = products_needed(self._own_shapes), 0
         self._dense: DenseModel | None = None
         self.is_convex = True
 
     def prepare(self, gradients: Sequence[Vector], hessian: Hessian | None, weight: float) -> None:
         """Go to a new point. A linear cost has no Hessian."""
         self._gradients, self._hessian = gradients, hessian
-        wasted, self._wasted = self._wasted, self._wasted * (self._dense is not None)
-        is_due = self._price < (wasted if self._dense else _PRICE + _STEPS * wasted)
+        extra, self._extra = self._extra, self._extra * (self._dense is not None)
+        is_due = self._price < (extra if self._dense else _PRICE + _STEPS * extra)
         is_dense = hessian is not None and (is_due or self._dense is not None)
         for index, block in enumerate(self._blocks):
             block.fit(None if is_dense or hessian is None else self._alone(index), weight)
         if is_dense and is_due:
-            self._dense, self._wasted = None, 0
+            self._dense, self._extra = None, 0
         self.factor(weight, measure=is_dense and is_due)
 
     def factor(self, weight: float, measure: bool = False) -> None:
@@ -71,9 +72,9 @@ class Equations:
         else:
             self.model = side_by_side(blocks, [block.solver() for block in blocks])
 
-    def forgive(self) -> None:
-        """Do not hold this step's products against the model: few steps are left."""
-        self._wasted *= self._dense is not None
+    def keep_model(self) -> None:
+        """Do not count this step's extra products towards a dense model: few steps are left."""
+        self._extra *= self._dense is not None
 
     def each(self, vector: Array) -> Iterator[tuple[Block, Array]]:
         return zip(self._blocks, split(vector, [b.shape for b in self._blocks]), strict=True)
@@ -105,14 +106,16 @@ class Equations:
                     self._dense.learn(direction[self._is_own], product[self._is_own])
             curvature = float(direction @ image)
             length = square / curvature if curvature > 0 else np.inf
-            # Where the cost's curvature cancels the barrier's, the step would be wild. So go no
-            # further than the model would, or than about the distance to the boundary.
+            # Where the cost's curvature cancels the barrier's, the step would be far too long. So
+            # go no further than the model would, or than about the distance to the boundary.
             is_sound = length < 2 or (self.is_convex and curvature > 0)
             longest = np.inf if is_sound else max(self._room(direction), 1.0)
-            is_wild = length > 2 * longest or not curvature > 0
-            self._wasted += count > 1 or is_wild
-            if is_wild:
-                return Direction(move + min(longest, _WILD) * direction, multipliers, 0 * residual)
+            is_too_long = length > 2 * longest or not curvature > 0
+            self._extra += count > 1 or is_too_long
+            if is_too_long:
+                return Direction(
+                    move + min(longest, _OVERSHOOT) * direction, multipliers, 0 * residual
+                )
             move, previous = move + length * direction, square
             turn, change, residual, square = self.model(residual - length * image, None)
             direction, multipliers = turn + square / previous * direction, multipliers + change

@@ -136,7 +136,7 @@ class Interior:
         else:
             plan = self._mehrotra(equations.solve(guess, lambda first: forcing * first), lowest)
         if plan.weight < _FALL * least:
-            equations.forgive()
+            equations.keep_model()
         return plan._replace(is_last=is_last)
 
     def plan_to_enter(self) -> Plan:

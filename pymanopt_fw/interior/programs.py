@@ -21,7 +21,6 @@ from ..geometry.matrices import (
     stacked,
 )
 from ..geometry.positive import PositiveFrame
-from .block import Block
 from .method import Interior
 from .rows import Conflict, Rows
 from .slices import SliceBlock
@@ -43,7 +42,7 @@ _PATIENCE = 2
 
 
 def minimise(
-    block: Block, slope: Array, metric: Array | None, is_done: Callable[[Array, float], bool]
+    block: SliceBlock, slope: Array, metric: Array | None, is_done: Callable[[Array, float], bool]
 ) -> Array:
     """The least point of ⟨slope, X⟩ + ½ ⟨X, metric X metric⟩, from a block's point.
 
@@ -53,7 +52,6 @@ def minimise(
     method, frame, errors = Interior([block]), block.frame, []
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # rounding has ended it
         for _ in range(_MOST_STEPS):
-            assert isinstance(frame, PositiveFrame)
             gradient, hessian = frame.from_euclidean(slope), None
             if metric is not None:
                 gradient = frame.from_euclidean(slope + congruence(metric, frame.point))

@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import FAR, Escape, Region
+from ..oracles.region import FAR, Ray, Region
 from ..problems.iterates import Iterate, Move
 from .result import Status
 
@@ -28,7 +28,7 @@ class Divergence:
         self._count = self._looks = 0
 
     def last_status(self, iterate: Iterate) -> Status | None:
-        return self._escape(iterate) if self._region.is_open and iterate.is_sound() else None
+        return self._along_rays(iterate) if self._region.is_open and iterate.is_sound() else None
 
     def status(self, iterate: Iterate) -> Status | None:
         """A run may only be bound for other units, so on its way it needs more evidence."""
@@ -36,47 +36,47 @@ class Divergence:
             return None
         self._count += 1
         if is_extreme(iterate.frame):
-            return self._escape(iterate)
+            return self._along_rays(iterate)
         if iterate.frame.rounding_error > _NEARLY_SINGULAR:
-            return self._escape(iterate, only_steep=True)
+            return self._along_rays(iterate, only_steep=True)
         has_grown = self._start and iterate.sensitivity > FAR * self._start.sensitivity
         if iterate.objective.is_linear and has_grown:  # no curvature can turn it back
-            status = self._escape(iterate, only_steep=True)
+            status = self._along_rays(iterate, only_steep=True)
             return status if status is Status.UNBOUNDED else None
         if self._count % _EVERY:
             return None
-        status = self._escape(iterate, only_steep=True)
+        status = self._along_rays(iterate, only_steep=True)
         self._looks = self._looks + 1 if status else 0
         return status if self._looks >= _LOOKS else None
 
-    def _escape(self, iterate: Iterate, only_steep: bool = False) -> Status | None:
+    def _along_rays(self, iterate: Iterate, only_steep: bool = False) -> Status | None:
         """How the point is leaving, if it is."""
         gentle = None
-        for escape in self._region.escapes(iterate.frame, iterate.gradient):
-            move = Move("probe", iterate, escape.direction, iterate.frame.line(escape.direction))
-            slope = move.slope + escape.slope
+        for ray in self._region.rays(iterate.frame, iterate.gradient):
+            move = Move("probe", iterate, ray.direction, iterate.frame.line(ray.direction))
+            slope = move.slope + ray.slope
             # At a stationary point the whole gradient is noise, and no share of it is steep.
             scale = iterate.sensitivity + _STEEP**2 * abs(iterate.known_cost or 0.0)
-            if self._start and not escape.outward:  # that slope may be all the slope that is left
+            if self._start and not ray.outward:  # that slope may be all the slope that is left
                 scale += abs(self._start.cost - iterate.cost) + _STEEP * abs(iterate.cost)
             if slope < -_STEEP * scale * move.relative_length():
-                is_at_limit = escape.outward and move.at(1.0) is None  # rounding allows it no more
-                if status := Status.UNBOUNDED if is_at_limit else _followed(move, escape):
+                is_at_limit = ray.outward and move.at(1.0) is None  # rounding allows it no more
+                if status := Status.UNBOUNDED if is_at_limit else _followed(move, ray):
                     return status
             elif slope < 0 and not only_steep:
-                gentle = gentle or _followed(move, escape)
+                gentle = gentle or _followed(move, ray)
         return gentle
 
 
-def _followed(move: Move, escape: Escape) -> Status | None:
+def _followed(move: Move, ray: Ray) -> Status | None:
     """What a way out shows, if the cost is still falling at its far end."""
-    if not escape.outward and move.at(1.0) is None:
+    if not ray.outward and move.at(1.0) is None:
         return Status.SINGULAR  # it is as singular as rounding lets it be
     if step := move.step(1.0, with_cost=False):
         frame = move.origin.frame
         there = frame.inner(frame.pull_back(step.end.frame, step.end.gradient), move.direction)
-        if there + escape.slope < 1e-9 * (move.slope + escape.slope):
-            return Status.UNBOUNDED if escape.outward else Status.SINGULAR
+        if there + ray.slope < 1e-9 * (move.slope + ray.slope):
+            return Status.UNBOUNDED if ray.outward else Status.SINGULAR
     return None
 
 

@@ -70,7 +70,7 @@ def _in_own_units(region: Region, start: Iterate) -> Iterate:
     """
     size = start.point.shape[-1]
     logs, plain = np.zeros(start.point.shape[:-1]), start.point * np.eye(size)
-    signs, strides, probe = 0 * logs, logs + _FINE / 2, outer(10.0 ** (np.arange(size) % 7 - 3))
+    signs, lengths, probe = 0 * logs, logs + _FINE / 2, outer(10.0 ** (np.arange(size) % 7 - 3))
     if not (region.contains(probe * start.point) and region.contains(plain)):
         return start
     with suppress(Exception), np.errstate(all="ignore"):
@@ -78,11 +78,11 @@ def _in_own_units(region: Region, start: Iterate) -> Iterate:
             here = Iterate.at(start.objective, plain * outer(np.exp(logs)))
             slopes = diagonal(here.gradient)
             turned, signs = signs * slopes < 0, np.sign(slopes)
-            strides = np.where(turned, strides / 2, strides)
-            if strides.max() < _FINE / 8 or here.objective.is_linear:
+            lengths = np.where(turned, lengths / 2, lengths)
+            if lengths.max() < _FINE / 8 or here.objective.is_linear:
                 break
-            logs = logs - signs * strides
-        logs = np.where(strides < _FINE / 2, logs, 0)  # a slope that never turned names no unit
+            logs = logs - signs * lengths
+        logs = np.where(lengths < _FINE / 2, logs, 0)  # a slope that never turned names no unit
         end = Iterate.at(start.objective, start.point * outer(np.exp(logs)))
         if np.ptp(logs) > _FINE and region.contains(end.point) and end.is_sound():
             return end

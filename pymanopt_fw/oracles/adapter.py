@@ -1,4 +1,4 @@
-"""The door for oracles: what one offers is found out here, once for each run."""
+"""The adapter for oracles: what one offers is found out here, once for each run."""
 
 from typing import Any
 
@@ -176,6 +176,9 @@ class UserRegion(Region):
 
     def project(self, point: Point) -> Point:
         return self._project(self.manifold, point) if self._project else point
+
+    def inward(self, frame: Frame, gradient: Vector) -> Vector:
+        return 0 * gradient  # its start may be a vertex
 
 
 def read_vertex(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer:

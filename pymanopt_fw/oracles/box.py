@@ -28,8 +28,8 @@ from .region import (
     SHRINK,
     ActiveConstraint,
     Answer,
-    Escape,
     Face,
+    Ray,
     Region,
 )
 
@@ -231,7 +231,7 @@ class _Box(Region):
     def block(self, frame: Frame) -> Block:
         return BoxBlock(frame, self._lower, self._upper)
 
-    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+    def rays(self, frame: Frame, gradient: Array) -> Iterator[Ray]:
         point = frame.point
         large = (self._open[1] & (point > _EXTREME)) | (self._open[0] & (point < -_EXTREME))
         small = self._open[0] & self._positive & (point < 1 / _EXTREME)
@@ -239,7 +239,7 @@ class _Box(Region):
             if chosen.any():
                 sizes = np.where(chosen, np.abs(point), np.nan)
                 extreme = sizes == (np.nanmax if outward else np.nanmin)(sizes)
-                yield Escape(
+                yield Ray(
                     outward, frame.coordinates(extreme * point * (FAR if outward else SHRINK))
                 )
 

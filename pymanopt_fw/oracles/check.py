@@ -260,9 +260,9 @@ class _Checker:
             # Beyond an open side, a vertex and its bound answer only for the points nearby.
             near = [log for log in logs if frame.norm(log) <= 3 * frame.unit]
             logs = [direction, *near]
-        blur = max(frame_at(self._manifold, point).resolution for point in points)
+        rounding = max(frame_at(self._manifold, point).resolution for point in points)
         best = max(0.0, gap, *(-frame.inner(gradient, log) for log in logs))
-        slack = _SLACK * max(map(frame.norm, logs)) + 100 * blur
+        slack = _SLACK * max(map(frame.norm, logs)) + 100 * rounding
         if gap < -slack or (gap <= slack and best > 1000 * slack):
             self._note(
                 "descent",

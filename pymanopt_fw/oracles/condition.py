@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Frame
 from ..geometry.interval import Interval
 from ..geometry.matrices import (
     EPS,
@@ -40,8 +39,8 @@ from .region import (
     SHRINK,
     ActiveConstraint,
     Answer,
-    Escape,
     Face,
+    Ray,
     Region,
 )
 from .spectral import FROBENIUS, Mirror, SpectralSet, within_reach
@@ -82,7 +81,7 @@ class ConditionOracle(ProjectingOracle):
         return _Conditioned(manifold, self._limit, lower, upper)
 
 
-class _Conditioned(Region, SpectralSet):
+class _Conditioned(Region[PositiveFrame], SpectralSet):
     geometries = GEODESIC, EUCLIDEAN
 
     def __init__(self, manifold: Manifold, limit: float, lower: float, upper: float) -> None:
@@ -92,8 +91,7 @@ class _Conditioned(Region, SpectralSet):
         self._highest = upper / limit  # of τ
         self.is_open = lower == 0 or upper == math.inf
 
-    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
-        assert isinstance(frame, PositiveFrame)
+    def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer:
         floors = self._best_floors(frame, gradient, EUCLIDEAN)[0]
         floors = np.maximum(
             floors, np.linalg.eigvalsh(frame.point)[..., 0] / FAR * (not self._lower)
@@ -110,8 +108,7 @@ class _Conditioned(Region, SpectralSet):
         bound = self.ask_bound(frame, gradient, geometry)
         return Answer.of(frame, gradient, end, direction, bound).not_uphill(frame)
 
-    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
-        assert isinstance(frame, PositiveFrame)
+    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
         shifts = [0.0]
         if sense == NEAR:  # as for an interval, with a multiplier on the whitened trace
             shifts += (max(-np.linalg.eigvalsh(gradient).min(), 0) * SHIFTS).tolist()
@@ -158,29 +155,28 @@ class _Conditioned(Region, SpectralSet):
     ) -> tuple[Array, bool]:
         return self._nearest(mirror, target, *within_reach(frame.point))
 
-    def face(self, frame: Frame, gradient: Array) -> Face:
+    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
         return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
+    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         sizes = np.exp(np.linalg.slogdet(frame.point)[1] / frame.point.shape[-1])
         return frame.difference(self._inside(sizes, generic=True))
 
-    def block(self, frame: Frame) -> Block | None:
-        assert isinstance(frame, PositiveFrame)
+    def block(self, frame: PositiveFrame) -> Block | None:
         if self._limit == 1:
             return None
         return ConditionBlock(frame, self._limit, self._lower, self._highest)
 
-    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
+    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
         sizes = trace(frame.point)[..., None, None]
         if self._upper == math.inf:
-            yield Escape(True, FAR * self._identity * (sizes == sizes.max()) * (sizes > FAR * FAR))
+            yield Ray(True, FAR * self._identity * (sizes == sizes.max()) * (sizes > FAR * FAR))
         if not self._lower:
-            yield Escape(
+            yield Ray(
                 False, self._identity * (sizes == sizes.min()) * (sizes < 1 / FAR / FAR) * SHRINK
             )
 
-    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         contact, least, touches = self._contact(frame, gradient)
         pushes = contact.active()
         up, down = (
@@ -246,8 +242,9 @@ class _Conditioned(Region, SpectralSet):
         sizes = np.clip(sizes, self._lower * margin, self._upper / margin)[..., None, None]
         return sizes * (self._identity + 3 * (margin - 1) * scatter(self._identity, generic))
 
-    def _contact(self, frame: Frame, gradient: Array) -> tuple[Contact, Array, dict[str, Array]]:
-        assert isinstance(frame, PositiveFrame)
+    def _contact(
+        self, frame: PositiveFrame, gradient: Array
+    ) -> tuple[Contact, Array, dict[str, Array]]:
         values, slack = np.linalg.eigvalsh(frame.point), 1 + touching(frame)
         least, largest = values[..., 0], values[..., -1]
         touches = {

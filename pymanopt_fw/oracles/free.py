@@ -10,8 +10,8 @@ from ..geometry.positive import PositiveFrame
 from ..interior.block import Block
 from ..interior.matrices import MatrixBlock
 from ..interior.vectors import FreeBlock
-from .interval.contact import matrix_escapes
-from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Escape, Region
+from .interval.contact import matrix_rays
+from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Ray, Region
 
 #: The size of a free vector's entries at the start: enough to tell a mixture's components apart.
 _SPREAD = 0.1
@@ -43,11 +43,11 @@ class FreeRegion(Region):
     def levels(self) -> tuple[float, float] | None:
         return (-100.0, math.log(_SPREAD)) if is_a(self.manifold, *FLAT) else None
 
-    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+    def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         if isinstance(frame, PositiveFrame):
-            yield from matrix_escapes(frame, down=True, up=True)
+            yield from matrix_rays(frame, down=True, up=True)
         elif frame.has_units and frame.unit > _FAR_OUT:
-            yield Escape(True, FAR * frame.point)
+            yield Ray(True, FAR * frame.point)
 
     def block(self, frame: Frame) -> Block | None:
         if isinstance(frame, PositiveFrame):

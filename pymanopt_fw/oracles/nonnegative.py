@@ -73,9 +73,6 @@ class _Orthant(Region):
             self.project,
         )
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
-        return frame.log(self.start())
-
     def block(self, frame: Frame) -> Block:
         return OrthantBlock(frame)
 

@@ -10,7 +10,7 @@ from ..geometry.manifolds import joint_curve
 from .adapter import OwnOracle, bind, check_callable
 from .free import FreeRegion
 from .protocol import LinearOracle
-from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Escape, Face, Region
+from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Ray, Region
 
 
 class ProductOracle(OwnOracle):
@@ -121,11 +121,11 @@ class _Product(Region):
     def inward(self, frame: Frame, gradient: Vector) -> Vector:
         return frame.join([part.inward(f, g) for part, f, g in self._each(frame, gradient)])
 
-    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+    def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         for index, (part, factor, slope) in enumerate(self._each(frame, gradient)):
-            for escape in part.escapes(factor, slope):
-                parts = [escape.direction if i == index else 0 * g for i, g in enumerate(gradient)]
-                yield escape._replace(direction=frame.join(parts))
+            for ray in part.rays(factor, slope):
+                parts = [ray.direction if i == index else 0 * g for i, g in enumerate(gradient)]
+                yield ray._replace(direction=frame.join(parts))
 
     def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
         return {

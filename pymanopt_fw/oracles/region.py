@@ -1,11 +1,11 @@
 """A set on a given manifold, for one run: all that the rest of the library knows of an oracle."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Curve, Frame, Point, Vector
+from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
 from ..geometry.matrices import Array
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Face(NamedTuple):
     push: Vector | None = None
 
 
-class Escape(NamedTuple):
+class Ray(NamedTuple):
     """A way out through an open side, which the point may be taking."""
 
     #: Towards infinity, or else towards the edge of the manifold.
@@ -83,10 +83,12 @@ class ActiveConstraint(NamedTuple):
     multiplier: Array | float
 
 
-class Region:
+class Region(Generic[FrameT]):
     """A set must have ``vertex``, ``start`` and ``violation``. The rest is optional.
 
-    Vectors are in the coordinates of the frame that comes with them.
+    Vectors are in the coordinates of the frame that comes with them. A set for one kind of manifold
+    names the frame that it gets, as in ``Region[PositiveFrame]``. docs/development.md says which
+    methods bring which kind of step. Those from ``ask`` on are for callers, and are not replaced.
     """
 
     #: Past this time, a search for a vertex or a nearest point makes do with what it has.
@@ -115,7 +117,7 @@ class Region:
         self.manifold = manifold
         self._memo: tuple[Frame | None, Vector, dict[Any, Any]] = None, None, {}
 
-    def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+    def vertex(self, frame: FrameT, gradient: Vector, geometry: str) -> Answer | None:
         """The oracle's answer; ``None`` if such paths leave the set."""
         raise NotImplementedError
 
@@ -148,16 +150,16 @@ class Region:
         """A feasible point nearby. Worth replacing where the nearest is costly."""
         return self.project(point)
 
-    def rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+    def rough_vertex(self, frame: FrameT, gradient: Vector, geometry: str) -> Answer | None:
         """Any feasible point that is not uphill. Worth replacing where the vertex is costly."""
         return self.ask(frame, gradient, geometry)
 
-    def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+    def bound(self, frame: FrameT, gradient: Vector, sense: str) -> float | None:
         """A bound on the gap along geodesics, along chords, or along those that stay ``NEAR``."""
         answer = self.ask(frame, gradient, GEODESIC if sense == GEODESIC else EUCLIDEAN)
         return answer and answer.gap_bound
 
-    def face(self, frame: Frame, gradient: Vector) -> Face | None:
+    def face(self, frame: FrameT, gradient: Vector) -> Face | None:
         """``None`` where nothing holds the point back."""
         return None
 
@@ -165,27 +167,28 @@ class Region:
         """When a geodesic meets a smooth boundary; 1 if it does not."""
         return 1.0
 
-    def inward(self, frame: Frame, gradient: Vector) -> Vector:
-        """A line to a point that is well inside, and of a like scale."""
-        return 0 * frame.difference(frame.point)
+    def inward(self, frame: FrameT, gradient: Vector) -> Vector:
+        """The way to a point that is well inside. Replace it if the start has another scale."""
+        inside = frame.point if self.is_whole else self.start()
+        return frame.difference(inside) if self.is_whole or frame.has_chords else frame.log(inside)
 
-    def leading_move(self, frame: Frame) -> Vector | None:
+    def leading_move(self, frame: FrameT) -> Vector | None:
         """Where each entry has units of its own, a feasible move by about its own size."""
         return None
 
-    def block(self, frame: Frame) -> "Block | None":
+    def block(self, frame: FrameT) -> "Block | None":
         """The set as cones and rows, for Newton steps from a point strictly inside."""
         return None
 
-    def escapes(self, frame: Frame, gradient: Vector) -> Iterator[Escape]:
+    def rays(self, frame: FrameT, gradient: Vector) -> Iterator[Ray]:
         """The ways out through open sides, where the point is extreme enough to be taking one."""
         return iter(())
 
-    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+    def active(self, frame: FrameT, gradient: Vector) -> dict[str, ActiveConstraint]:
         return {}
 
     def ask(
-        self, frame: Frame, gradient: Vector, geometry: str | None = None, rough: bool = False
+        self, frame: FrameT, gradient: Vector, geometry: str | None = None, rough: bool = False
     ) -> Answer | None:
         """The vertex, in the set's own geometry unless one is given. It is found only once."""
         geometry, known = geometry or self.geometries[0], self._known(frame, gradient)
@@ -199,7 +202,7 @@ class Region:
             known["vertex", geometry] = (self.own_vertex or self.vertex)(frame, gradient, geometry)
         return known["vertex", geometry]
 
-    def ask_bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+    def ask_bound(self, frame: FrameT, gradient: Vector, sense: str) -> float | None:
         known = self._known(frame, gradient)
         if answer := known.get(("vertex", sense)):
             return answer.gap_bound
@@ -211,7 +214,7 @@ class Region:
     def ask_start(self, generic: bool = False) -> Point:
         return self.own_start() if self.own_start else self.start(generic=generic)
 
-    def path(self, frame: Frame, direction: Vector, geometry: str | None = None) -> Curve:
+    def path(self, frame: FrameT, direction: Vector, geometry: str | None = None) -> Curve:
         chord = (geometry or self.geometries[0]) == EUCLIDEAN
         return frame.chord(direction) if chord else frame.geodesic(direction)
 
@@ -223,7 +226,7 @@ class Region:
         layout = self.manifold.point_layout
         return [False] * (len(layout) if isinstance(layout, list | tuple) else 1)
 
-    def _known(self, frame: Frame, gradient: Vector) -> dict[Any, Any]:
+    def _known(self, frame: FrameT, gradient: Vector) -> dict[Any, Any]:
         if self._memo[0] is not frame or self._memo[1] is not gradient:
             self._memo = frame, gradient, {}
         return self._memo[2]

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.frame import Curve, Vector
 from ..geometry.interval import Interval
 from ..geometry.matrices import Array, adjoint, congruence, inner, norm
 from ..geometry.positive import PositiveFrame
@@ -21,7 +21,7 @@ _PATIENCE = 12
 _MEMORY = 15
 
 
-class IntervalSteps(ProjectedSteps):
+class IntervalSteps(ProjectedSteps[PositiveFrame]):
     """Barzilai-Borwein steps in a fitted metric.
 
     Args:
@@ -42,8 +42,7 @@ class IntervalSteps(ProjectedSteps):
         # Recent points, their gradients, and those gradients plus the set's push.
         self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
 
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        assert isinstance(frame, PositiveFrame)
+    def observe(self, frame: PositiveFrame, gradient: Vector) -> None:
         secant = None
         if self._last is not None:
             origin, previous = self._last

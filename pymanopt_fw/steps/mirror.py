@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.frame import Curve, Vector
 from ..geometry.matrices import Array, adjoint, gram, inner, norm
 from ..geometry.positive import PositiveFrame
 from ..oracles.region import ending_at
@@ -22,7 +22,7 @@ _LEAST_COSINE = 0.2
 _MATCHED = 1e-6
 
 
-class MirrorSteps(ProjectedSteps):
+class MirrorSteps(ProjectedSteps[PositiveFrame]):
     """Barzilai-Borwein steps, with whichever mirror has fitted the run's secants best."""
 
     def __init__(self, form: SpectralSet) -> None:
@@ -31,8 +31,7 @@ class MirrorSteps(ProjectedSteps):
         self._misfits = np.zeros(len(_MIRRORS))
         self._last: tuple[Array, Array, list[Array]] | None = None
 
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        assert isinstance(frame, PositiveFrame)
+    def observe(self, frame: PositiveFrame, gradient: Vector) -> None:
         self._frame, position, slope = frame, frame.point, frame.to_euclidean(gradient)
         images = [-gram(adjoint(frame.inverse)), position]  # the mirrors' gradients
         if self._last:

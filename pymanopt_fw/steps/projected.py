@@ -1,8 +1,9 @@
 """Projected gradient steps with Barzilai-Borwein lengths, for any set that can project."""
 
 from collections.abc import Callable, Sequence
+from typing import Generic
 
-from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.frame import Curve, Frame, FrameT, Vector
 from ..geometry.manifolds import are_equal, joint_curve
 from ..oracles.region import Region, ending_at
 from .secants import InverseHessian, SpectralLength
@@ -15,7 +16,7 @@ _LONGEST_OUTWARD = 10.0
 _GROWTH = 10.0
 
 
-class ProjectedSteps:
+class ProjectedSteps(Generic[FrameT]):
     """The state of one run's projected steps.
 
     Attributes:
@@ -28,7 +29,7 @@ class ProjectedSteps:
     rescaled = False
     failing = False
 
-    def observe(self, frame: Frame, gradient: Vector) -> None:
+    def observe(self, frame: FrameT, gradient: Vector) -> None:
         """Take note of the run's next iterate."""
         raise NotImplementedError
 

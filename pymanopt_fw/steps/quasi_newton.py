@@ -54,7 +54,7 @@ class QuasiNewton:
 def descent(
     kind: str, iterate: Iterate, direction: Vector | None, face: Face | None = None
 ) -> Move:
-    """The move along a direction. With none, each factor goes one stride down its gradient."""
+    """The move along a direction. With none, each factor takes a trial step downhill."""
     frame = iterate.frame
     if direction is None:
         parts = zip(frame.factors, frame.split(iterate.gradient), strict=True)

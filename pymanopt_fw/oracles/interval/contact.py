@@ -17,7 +17,7 @@ from ...geometry.matrices import (
     trace,
 )
 from ...geometry.positive import PositiveFrame
-from ..region import FAR, SHRINK, ActiveConstraint, Escape
+from ..region import FAR, SHRINK, ActiveConstraint, Ray
 
 #: A bound is active within this share of the point, or within what rounding blurs.
 _TOUCHING = 1e-6
@@ -78,7 +78,7 @@ def unpressed(pressure: Array) -> Callable[[Array], Array]:
     return lambda vector: congruence(projector, vector)
 
 
-def matrix_escapes(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Escape]:
+def matrix_rays(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Ray]:
     """The least eigenvalue shrunk and the largest stretched, where those sides are open."""
     variances = diagonal(frame.point)
     for outward, root in (True, adjoint(frame.factor)), (False, frame.inverse):
@@ -91,4 +91,4 @@ def matrix_escapes(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Escap
         for copy in np.argwhere(np.atleast_1d(extreme))[:8]:
             chosen = np.zeros(values.shape)
             chosen.reshape(-1, values.shape[-1])[copy, -1] = FAR if outward else SHRINK
-            yield Escape(outward, compose(chosen, vectors))
+            yield Ray(outward, compose(chosen, vectors))

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
-from ...geometry.frame import Frame
 from ...geometry.interval import Interval
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
@@ -14,9 +13,9 @@ from ...inputs import read_choice, read_number
 from ...interior.block import Block
 from ...interior.matrices import MatrixBlock
 from ..adapter import ProjectingOracle
-from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Escape, Face, Region
+from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Face, Ray, Region
 from .chords import chord_bound, far_above, near_bound
-from .contact import Contact, matrix_escapes, unpressed
+from .contact import Contact, matrix_rays, unpressed
 from .sides import Sides, identity_on
 from .starts import Starts, toward_middle
 from .vertices import WhitenedInterval, best_on_chord
@@ -62,7 +61,7 @@ class IntervalOracle(ProjectingOracle):
         return IntervalRegion(manifold, interval, self._method, self._accuracy)
 
 
-class IntervalRegion(Region):
+class IntervalRegion(Region[PositiveFrame]):
     geometries = GEODESIC, EUCLIDEAN
 
     def __init__(
@@ -78,8 +77,7 @@ class IntervalRegion(Region):
         self._method, self._accuracy = method, accuracy
         self._starts: Starts | None = None
 
-    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
-        assert isinstance(frame, PositiveFrame)
+    def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer:
         if geometry == EUCLIDEAN:
             interval = self._interval.closed(frame.point / FAR, far_above(frame.point))
             end = WhitenedInterval(interval, frame).linear_point(gradient)
@@ -100,8 +98,7 @@ class IntervalRegion(Region):
         answer = Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
         return answer if self._method == "sign" else answer.not_uphill(frame)
 
-    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
-        assert isinstance(frame, PositiveFrame)
+    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
         if sense == GEODESIC:
             return WhitenedInterval(self._closed(frame), frame).gap_bound(gradient)
         return (near_bound if sense == NEAR else chord_bound)(self._interval, frame, gradient)
@@ -121,22 +118,19 @@ class IntervalRegion(Region):
     def project(self, point: Array) -> Array:
         return self._interval.clip(point)
 
-    def face(self, frame: Frame, gradient: Array) -> Face:
+    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
         return Face(unpressed(self._touch(frame, gradient).pressure), self.project)
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
-        assert isinstance(frame, PositiveFrame)
+    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         return toward_middle(self._interval, frame)
 
-    def block(self, frame: Frame) -> Block:
-        assert isinstance(frame, PositiveFrame)
+    def block(self, frame: PositiveFrame) -> Block:
         return MatrixBlock(frame, self._interval)
 
-    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
-        assert isinstance(frame, PositiveFrame)
-        return matrix_escapes(frame, self._interval.lower is None, self._interval.upper is None)
+    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
+        return matrix_rays(frame, self._interval.lower is None, self._interval.upper is None)
 
-    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         return self._touch(frame, gradient).active()
 
     def _closed(self, frame: PositiveFrame) -> Interval:
@@ -152,8 +146,7 @@ class IntervalRegion(Region):
         self._starts = self._starts or Starts(self._interval, identity_on(self.manifold))
         return self._starts
 
-    def _touch(self, frame: Frame, gradient: Array) -> Contact:
-        assert isinstance(frame, PositiveFrame)
+    def _touch(self, frame: PositiveFrame, gradient: Array) -> Contact:
         known = self._known(frame, gradient)
         if Contact not in known:
             known[Contact] = Contact(self._interval, frame, gradient)

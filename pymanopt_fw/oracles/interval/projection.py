@@ -137,11 +137,11 @@ def _room_below(interval: Interval, frame: PositiveFrame, into: Array) -> Array:
     if interval.lower is not None:
         floor = gram(frame.inverse @ interval.lower_factor)
     clearance = _CLEARANCE * floor.shape[-1]
-    blur = clearance * frame.resolution / EPS
-    if blur > 1e-2:
+    rounding = clearance * frame.resolution / EPS
+    if rounding > 1e-2:
         floor = floor + clearance * compose(diagonal(frame.point), frame.inverse)
     identity = np.eye(floor.shape[-1])
-    if blur < 1e-8 and is_positive_definite(floor - identity / _REACH):
+    if rounding < 1e-8 and is_positive_definite(floor - identity / _REACH):
         return congruence(into, identity - floor)
     values, vectors = eigh(floor)
     return compose(1 - np.clip(values, 1 / _REACH, 1), into @ vectors)

@@ -17,7 +17,7 @@ from .constraints import Constraints
 _FEW_ROWS = 20
 
 
-class Cut:
+class FeasibleSet:
     """An interval with its rows.
 
     Attributes:

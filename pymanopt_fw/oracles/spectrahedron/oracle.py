@@ -14,7 +14,7 @@ from ..interval.sides import Sides, identity_on
 from ..region import Region
 from .arguments import Arguments
 from .constraints import Constraints
-from .feasible_set import Cut
+from .feasible_set import FeasibleSet
 from .region import SliceRegion
 
 
@@ -53,7 +53,7 @@ class SpectrahedronOracle(ProjectingOracle):
         check_labels(lower=lower, upper=upper, entries=entries, diagonal=diagonal)
         self._sides = Sides(lower, upper)
         self._arguments = Arguments(trace, diagonal, entries, linear)
-        self._fitted: dict[object, Cut] = {}
+        self._fitted: dict[object, FeasibleSet] = {}
 
     def __repr__(self) -> str:
         return f"SpectrahedronOracle({self._sides}{self._arguments})"
@@ -66,6 +66,10 @@ class SpectrahedronOracle(ProjectingOracle):
             constraints = Constraints(self._arguments, stacked(identity)[0])
             if not len(constraints.low):
                 return IntervalRegion(manifold, interval)
-            self._fitted[key] = Cut(interval, constraints, identity)
-        cut = self._fitted[key]
-        return SliceRegion(manifold, cut) if len(cut.rows) else IntervalRegion(manifold, interval)
+            self._fitted[key] = FeasibleSet(interval, constraints, identity)
+        feasible = self._fitted[key]
+        return (
+            SliceRegion(manifold, feasible)
+            if len(feasible.rows)
+            else IntervalRegion(manifold, interval)
+        )

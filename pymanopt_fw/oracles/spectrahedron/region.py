@@ -28,7 +28,7 @@ from ...interior.block import Block
 from ...interior.programs import minimise
 from ...interior.slices import SliceBlock
 from ..interval.chords import chord_bound, near_bound
-from ..interval.contact import Contact, matrix_escapes, touching, unpressed
+from ..interval.contact import Contact, matrix_rays, touching, unpressed
 from ..interval.starts import Starts, toward_middle
 from ..region import (
     EUCLIDEAN,
@@ -37,13 +37,13 @@ from ..region import (
     OPEN_RANGE,
     ActiveConstraint,
     Answer,
-    Escape,
     Face,
+    Ray,
     Region,
 )
 from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
 from .dual import Dual
-from .feasible_set import Cut
+from .feasible_set import FeasibleSet
 
 #: A vertex is found to this share of its gap, and a nearest point to the square of the second.
 _EXACT, _NEAREST = 1e-7, 1e-7
@@ -54,28 +54,27 @@ _GROWN, _RECEDING = 1e10, 1e-7
 _MOST_ENTRIES = 1e5
 
 
-class SliceRegion(Region, SpectralSet):
+class SliceRegion(Region[PositiveFrame], SpectralSet):
     """Any multipliers give a bound, and those of the step that led to a point give a good one."""
 
     geometries = (EUCLIDEAN,)
     is_costly = True
 
-    def __init__(self, manifold: Manifold, cut: Cut) -> None:
+    def __init__(self, manifold: Manifold, feasible: FeasibleSet) -> None:
         super().__init__(manifold)
-        self.form, self._cut, self._rows = self, cut, cut.rows
-        self._latest = np.zeros((*cut.identity.shape[:-2], len(cut.rows)))
+        self.form, self._set, self._rows = self, feasible, feasible.rows
+        self._latest = np.zeros((*feasible.identity.shape[:-2], len(feasible.rows)))
         self._learnt: weakref.WeakKeyDictionary[Frame, Array] = weakref.WeakKeyDictionary()
-        self.is_open = cut.enclosure.lower is None or cut.enclosure.upper is None
-        self.is_failing = cut.numbers is None
+        self.is_open = feasible.enclosure.lower is None or feasible.enclosure.upper is None
+        self.is_failing = feasible.numbers is None
 
-    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
-        assert isinstance(frame, PositiveFrame)
+    def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer | None:
         rough = self.rough_vertex(frame, gradient, geometry)
-        if rough is None or not self._cut.is_practical or self._is_stationary(frame, gradient):
+        if rough is None or not self._set.is_practical or self._is_stationary(frame, gradient):
             return rough
-        interval, point = self._cut.interval, frame.point
-        if self._cut.enclosure.upper is None:
-            ceiling = point + trace(point)[..., None, None] * self._cut.identity
+        interval, point = self._set.interval, frame.point
+        if self._set.enclosure.upper is None:
+            ceiling = point + trace(point)[..., None, None] * self._set.identity
             interval = Interval(interval.lower, FAR**0.5 * ceiling)
         block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
         noise = 1e-12 * norm(gradient)
@@ -92,7 +91,7 @@ class SliceRegion(Region, SpectralSet):
         answer = max(answer, rough, key=lambda each: each.gap)
         return answer._replace(gap_bound=max(bound or 0.0, answer.gap))
 
-    def rough_vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer | None:
+    def rough_vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer | None:
         """A feasible point down the slope of the Lagrangian."""
         if geometry != EUCLIDEAN:
             return None
@@ -108,8 +107,7 @@ class SliceRegion(Region, SpectralSet):
                     return answer
         return Answer(frame.point, 0 * gradient, 0.0, bound)
 
-    def bound(self, frame: Frame, gradient: Array, sense: str) -> float | None:
-        assert isinstance(frame, PositiveFrame)
+    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float | None:
         if sense not in (EUCLIDEAN, NEAR):
             return None
         if self._rows.equalities == self._rows.packing.size:  # the set is one point
@@ -117,36 +115,36 @@ class SliceRegion(Region, SpectralSet):
         return self._bound(frame, gradient, sense, self._multipliers(frame) * bool(gradient.any()))
 
     def levels(self) -> tuple[float, float] | None:
-        is_loose = Starts(self._cut.interval, self._cut.identity).levels
-        return (-OPEN_RANGE, OPEN_RANGE) if is_loose and self._cut.ray else None
+        is_loose = Starts(self._set.interval, self._set.identity).levels
+        return (-OPEN_RANGE, OPEN_RANGE) if is_loose and self._set.ray else None
 
     def start(self, level: float | None = None, generic: bool = False) -> Array:
-        cut = self._cut
-        if level is not None and cut.ray:
-            base, direction = cut.ray
-            if cut.has_room(point := base + np.exp(level) * direction, 1e-3):
+        feasible = self._set
+        if level is not None and feasible.ray:
+            base, direction = feasible.ray
+            if feasible.has_room(point := base + np.exp(level) * direction, 1e-3):
                 return point
-        return cut.start.copy()
+        return feasible.start.copy()
 
     def violation(self, point: Array) -> str | None:
-        if (cause := self._cut.interval.violation(point)) or self._rows.contains(point):
+        if (cause := self._set.interval.violation(point)) or self._rows.contains(point):
             return cause
-        miss = self._cut.constraints.worst_miss(point)
+        miss = self._set.constraints.worst_miss(point)
         return f"{miss} (oracle.project(manifold, point) mends that)"
 
     def contains(self, point: Array) -> bool:
-        return self._cut.interval.contains(point) and self._rows.contains(point)
+        return self._set.interval.contains(point) and self._rows.contains(point)
 
     def project(self, point: Array) -> Array:
         if self.contains(point):
             return point
         self.is_failing = True  # so that the interior method steps in, if it must
-        frame = PositiveFrame(self.manifold, self._cut.centre)
+        frame = PositiveFrame(self.manifold, self._set.centre)
         return self._nearest(frame, FROBENIUS, hermitian(point), 0 * self._latest)[0]
 
     def restore(self, point: Array) -> Array:
         """Meet the equalities, then mix in as little of a point inside as meets the rest."""
-        point, centre = self._rows.restore(point), self._cut.centre
+        point, centre = self._rows.restore(point), self._set.centre
         for share in 0.0, *10.0 ** np.arange(-14, 0), 0.3, 0.6, 0.9:
             mixed = point + share * (centre - point) if share else point
             excess = self._rows.excess(mixed)[..., self._rows.equalities :]
@@ -161,8 +159,7 @@ class SliceRegion(Region, SpectralSet):
         self._learn(frame, multipliers / length)
         return end, True
 
-    def face(self, frame: Frame, gradient: Array) -> Face:
-        assert isinstance(frame, PositiveFrame)
+    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
         restrict, rows = unpressed(self._contact(frame, gradient).pressure), self._rows
         if len(rows) * gradient.size > _MOST_ENTRIES:
             return Face(restrict, self.restore, self._push(frame))
@@ -180,54 +177,50 @@ class SliceRegion(Region, SpectralSet):
 
         return Face(within, self.restore)
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
-        assert isinstance(frame, PositiveFrame)
+    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         return frame.difference(self._anchor(frame))
 
-    def block(self, frame: Frame) -> Block | None:
-        assert isinstance(frame, PositiveFrame)
-        if not self._cut.is_practical:
+    def block(self, frame: PositiveFrame) -> Block | None:
+        if not self._set.is_practical:
             return None
-        is_bounded = self._cut.enclosure is not self._cut.interval
-        return SliceBlock(frame, self._cut.interval, self._rows, None, self._learn, is_bounded)
+        is_bounded = self._set.enclosure is not self._set.interval
+        return SliceBlock(frame, self._set.interval, self._rows, None, self._learn, is_bounded)
 
-    def escapes(self, frame: Frame, gradient: Array) -> Iterator[Escape]:
-        assert isinstance(frame, PositiveFrame)
-        cut, rows = self._cut, self._rows
-        if cut.enclosure.upper is None:
+    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
+        feasible, rows = self._set, self._rows
+        if feasible.enclosure.upper is None:
             # The part of the point that has outgrown the centre leads out, if no row limits it.
-            growths, axes = eigh(frame.from_euclidean(invert_positive(cut.centre)))
+            growths, axes = eigh(frame.from_euclidean(invert_positive(feasible.centre)))
             largest = growths[..., -1:]
             part = compose(1.0 * ((growths > _RECEDING * largest / 100) & (largest > _GROWN)), axes)
-            values = rows.apply(frame.tangent(part)) / (largest * rows.scales(cut.centre))
+            values = rows.apply(frame.tangent(part)) / (largest * rows.scales(feasible.centre))
             is_limited = np.isfinite(np.where(values > 0, rows.high, rows.low))
             if part.any() and not (np.abs(values) > _RECEDING)[is_limited].any():
-                yield Escape(True, FAR * part)
-        for escape in matrix_escapes(frame, cut.enclosure.lower is None, False):
-            yield escape._replace(slope=frame.inner(self._push(frame), escape.direction))
+                yield Ray(True, FAR * part)
+        for ray in matrix_rays(frame, feasible.enclosure.lower is None, False):
+            yield ray._replace(slope=frame.inner(self._push(frame), ray.direction))
 
-    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
-        assert isinstance(frame, PositiveFrame)
+    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         holds = self._rows.excess(frame.point) > -touching(frame)
-        rows = self._cut.constraints.active(self._rows.origins, self._multipliers(frame), holds)
+        rows = self._set.constraints.active(self._rows.origins, self._multipliers(frame), holds)
         return self._contact(frame, gradient).active() | rows
 
     def _learn(self, frame: Frame, multipliers: Array) -> None:
         self._latest = self._learnt[frame] = multipliers
 
-    def _multipliers(self, frame: Frame) -> Array:
+    def _multipliers(self, frame: PositiveFrame) -> Array:
         return self._learnt.get(frame, self._latest)
 
-    def _is_stationary(self, frame: Frame, gradient: Array) -> bool:
+    def _is_stationary(self, frame: PositiveFrame, gradient: Array) -> bool:
         return (self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0) <= 1e-11 * norm(gradient)
 
     def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
         known = self._known(frame, gradient)
         if Contact not in known:
-            known[Contact] = Contact(self._cut.interval, frame, gradient + self._push(frame))
+            known[Contact] = Contact(self._set.interval, frame, gradient + self._push(frame))
         return known[Contact]
 
-    def _push(self, frame: Frame) -> Array:
+    def _push(self, frame: PositiveFrame) -> Array:
         return frame.from_euclidean(self._rows.combine(self._multipliers(frame)))
 
     def _bound(
@@ -239,49 +232,55 @@ class SliceRegion(Region, SpectralSet):
         multipliers = np.where(np.isfinite(limits), multipliers, 0)
         slacks = np.where(np.isfinite(limits), limits - rows.apply(frame.point), 0)
         gradient = gradient + frame.from_euclidean(rows.combine(multipliers))
-        bound = (near_bound if sense == NEAR else chord_bound)(self._cut.enclosure, frame, gradient)
+        bound = (near_bound if sense == NEAR else chord_bound)(self._set.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
     def _nearest(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, guess: Array
     ) -> tuple[Array, Array]:
         """A mirror step's end and its multipliers, given a guess at those."""
-        cut = self._cut
-        if cut.numbers:
-            (low, high), (floor, ceiling) = within_reach(frame.point), cut.numbers
+        feasible = self._set
+        if feasible.numbers:
+            (low, high), (floor, ceiling) = within_reach(frame.point), feasible.numbers
             high = high if mirror is LOG_DET else high + norm(target)
             dual = Dual(
                 self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling)
             )
             if found := dual.solve(guess):
                 return self.restore(found[0]), found[1]
-        if not cut.is_practical or (cut.numbers and not self.is_failing):
+        if not feasible.is_practical or (feasible.numbers and not self.is_failing):
             self.is_failing = True
             return frame.point, guess
         # The mirror's quadratic model at the point will do in its place.
-        metric = gram(adjoint(frame.inverse)) if mirror is LOG_DET else cut.identity
+        metric = gram(adjoint(frame.inverse)) if mirror is LOG_DET else feasible.identity
         slope = -target - 2 * metric * (mirror is LOG_DET)
-        block, size = self._block(frame, cut.interval), inner(metric, frame.point) ** 2
+        block, size = self._block(frame, feasible.interval), inner(metric, frame.point) ** 2
         end = self._minimise(block, slope, metric, lambda z: _NEAREST**2 * size)
         return self.restore(end), block.multipliers.reshape(guess.shape)
 
     def _minimise(
-        self, block: Block, slope: Array, metric: Array | None, allowed: Callable[[Array], float]
+        self,
+        block: SliceBlock,
+        slope: Array,
+        metric: Array | None,
+        allowed: Callable[[Array], float],
     ) -> Array:
         def is_done(point: Array, error: float) -> bool:
             return error < allowed(point) or time.time() > self.deadline
 
         return minimise(block, slope, metric, is_done)
 
-    def _block(self, frame: PositiveFrame, interval: Interval) -> Block:
+    def _block(self, frame: PositiveFrame, interval: Interval) -> SliceBlock:
         start = PositiveFrame(self.manifold, (frame.point + self._anchor(frame)) / 2)
         return SliceBlock(start, interval, self._rows)
 
     def _anchor(self, frame: PositiveFrame) -> Array:
         """A point strictly inside, of the scale of the frame's."""
-        cut = self._cut
-        near = self._rows.restore(frame.point + frame.tangent(toward_middle(cut.interval, frame)))
-        if cut.has_room(near, 1e-3):
+        feasible = self._set
+        near = self._rows.restore(
+            frame.point + frame.tangent(toward_middle(feasible.interval, frame))
+        )
+        if feasible.has_room(near, 1e-3):
             return near
-        share = np.minimum(trace(frame.point) / trace(cut.centre), 1)[..., None, None]
-        return frame.point + share * (cut.centre - frame.point)
+        share = np.minimum(trace(frame.point) / trace(feasible.centre), 1)[..., None, None]
+        return frame.point + share * (feasible.centre - frame.point)
