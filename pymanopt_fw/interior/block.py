@@ -35,12 +35,12 @@ class Block:
         frame: Frame,
         shape: tuple[int, int],
         cones: list[Cone],
-        rows: tuple[int, int] = (0, 0),
+        counts: tuple[int, int] = (0, 0),
     ) -> None:
-        """``rows`` counts the equalities and the inequalities, and ``shape`` is (k, size)."""
+        """``counts`` are of the equalities and the inequalities, and ``shape`` is (k, size)."""
         self.frame, self.cones, (copies, self.size) = frame, cones, shape
-        self.equalities, self.shape = rows[0], (copies, self.size + rows[1])
-        self.multipliers = np.zeros((copies, sum(rows)))
+        self.equalities, self.shape = counts[0], (copies, self.size + counts[1])
+        self.multipliers = np.zeros((copies, sum(counts)))
 
     def lift(self, move: Array) -> Vector:
         """The move in the frame's coordinates."""
@@ -98,7 +98,10 @@ class Block:
         return np.hstack([slopes, -multipliers[:, self.equalities :]])
 
     def residual(self) -> tuple[Array, Array]:
-        """What ``apply`` must give for the rows to hold after a move, and to within how much."""
+        """What ``apply`` must give for the rows to hold after a move, and to within how much.
+
+        The default trusts rounding not to build up. Replace it if the rows are ill-conditioned.
+        """
         return 0 * self.multipliers, np.full_like(self.multipliers, np.inf)
 
     def solver(self) -> Solver:

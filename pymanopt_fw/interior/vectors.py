@@ -54,9 +54,15 @@ class VectorBlock(Block):
 
 
 class BoxBlock(VectorBlock):
-    """lower ≤ x ≤ upper in every entry. A fixed entry has an unknown that moves nothing."""
+    """lower ≤ x ≤ upper in every entry. A fixed entry has an unknown that moves nothing.
 
-    def __init__(self, frame: Frame, lower: Array, upper: Array, rows: int = 0) -> None:
+    Args:
+        equalities: A matrix A with a row for each, if moves must keep A x.ravel() as it is.
+    """
+
+    def __init__(
+        self, frame: Frame, lower: Array, upper: Array, equalities: Array | None = None
+    ) -> None:
         self._lower, self._upper, self._moves = lower, upper, lower < upper
         point = frame.point.reshape(1, -1)
         low, high = (
@@ -65,7 +71,8 @@ class BoxBlock(VectorBlock):
         )
         self._limits = Limits(point, low, high, EPS * np.abs(point) + 1e-150)
         self._sides, self._reach = (low, high), np.full(point.shape, np.abs(point).max() or 1.0)
-        super().__init__(frame, point.shape, [self._limits], (rows, 0))
+        self._rows = np.zeros((0, point.size)) if equalities is None else equalities
+        super().__init__(frame, point.shape, [self._limits], (len(self._rows), 0))
 
     def lift(self, move: Array) -> Array:
         return self.frame.coordinates(self._change(move))
@@ -101,6 +108,9 @@ class BoxBlock(VectorBlock):
     def drift(self) -> Array:
         return self._outward / (GROWTH * self._reach)
 
+    def rows(self) -> Array:
+        return (self._rows * self._moves.ravel())[None]
+
     def curve(self, move: Array) -> Curve:
         point, change = self.frame.point, self._change(move)
         return lambda t: np.clip(point + t * change, self._lower, self._upper)
@@ -124,7 +134,8 @@ class OrthantBlock(BoxBlock):
     is_straight = False
 
     def __init__(self, frame: Frame) -> None:
-        super().__init__(frame, 0 * frame.point, np.full_like(frame.point, np.inf), rows=1)
+        point = frame.point
+        super().__init__(frame, 0 * point, np.full_like(point, np.inf), point.reshape(1, -1))
 
     def lift(self, move: Array) -> Array:
         return self.frame.from_euclidean(super().lift(move))

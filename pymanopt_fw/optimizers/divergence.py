@@ -23,15 +23,16 @@ class Divergence:
     """A point is leaving if the cost still falls after it has gone a thousand times further."""
 
     def __init__(self, region: Region, start: Iterate | None) -> None:
-        """A run that is given its ``start`` can reach a singular answer, and is left to."""
+        """``start`` is for corrective steps, which can converge to a singular point."""
         self._region, self._start = region, start
         self._count = self._looks = 0
 
-    def last_status(self, iterate: Iterate) -> Status | None:
+    def direction(self, iterate: Iterate) -> Status | None:
+        """Once a run has stopped: ``UNBOUNDED`` or ``SINGULAR``, if the cost falls that way."""
         return self._along_rays(iterate) if self._region.is_open and iterate.is_sound() else None
 
     def status(self, iterate: Iterate) -> Status | None:
-        """A run may only be bound for other units, so on its way it needs more evidence."""
+        """Whether to stop a run early. That needs a steep slope, or a point that is extreme."""
         if not self._region.is_open:
             return None
         self._count += 1

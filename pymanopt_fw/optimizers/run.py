@@ -105,7 +105,7 @@ class Run:
         steps = self._steps(state)
         while not (status := self._stopping.status(state)):
             if (following := next(steps, None)) is None:
-                return Outcome(state, self._stopping.last_status(state))
+                return Outcome(state, self._stopping.status_without_step(state))
             self._take(state := following)
         return Outcome(state, status)
 
@@ -132,9 +132,10 @@ class Run:
         iterate, tolerance, objective = state.iterate, self._tolerance, self.objective
         step = self._certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100)
         if not step and self._corrective and not (objective.convexity or objective.is_linear):
-            known = tolerance.allowed_error(iterate) if state.remainder is not None else 0.0
-            is_generic = not (self._is_users_start or self._region.own_start)
-            step = saddle_step(self._region, iterate, is_generic, known)
+            # A barrier leaves a gain of its own, and a user's start may have a symmetry.
+            barrier = tolerance.allowed_error(iterate) if state.remainder is not None else 0.0
+            is_thorough = bool(self._is_users_start or self._region.own_start)
+            step = saddle_step(self._region, iterate, is_thorough, least_gain=barrier)
         return None if not step or tolerance.is_slight(step) else step
 
     def _checked(self, outcome: Outcome) -> Outcome:
@@ -144,7 +145,7 @@ class Run:
             return outcome
         others = [self._start.point, self._best.point]
         multiples, noise = check_gradient(self._region, outcome.iterate, others)
-        if any(map(math.isnan, multiples)):
+        if any(map(math.isnan, multiples)):  # it is no multiple of the true gradient
             return outcome._replace(has_wrong_gradient=True)
         if any(multiple != 1 for multiple in multiples):
             objective.correct(multiples)

@@ -43,16 +43,16 @@ class Stopping:
         self._non_finite.append(self._objective.non_finite_values)
         if not iterate.is_sound(self._objective.checks_cost):
             return Status.NON_FINITE
-        if iterate.gradient_norm < options._min_gradient_norm:
-            if self._certificate.is_within(iterate, float("inf")):  # the oracle does not object
-                return Status.CONVERGED
-        elif self._tolerance.is_met(state):
+        if self._tolerance.is_met(state) or (
+            iterate.gradient_norm < options._min_gradient_norm
+            and self._certificate.vertex(iterate).gap >= 0  # else the oracle is faulty
+        ):
             return Status.CONVERGED
         if step and step.length < options._min_step_size:
-            return self.last_status(state)
+            return self.status_without_step(state)
         return self.limit() or self._divergence.status(iterate)
 
-    def last_status(self, state: State) -> Status:
+    def status_without_step(self, state: State) -> Status:
         """The status of a state from which there is no step."""
         if limit := self.limit():
             return limit

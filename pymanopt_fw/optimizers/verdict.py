@@ -77,7 +77,7 @@ def verdict(
 
     converged, singular = status is Status.CONVERGED, ""
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
-        status = divergence.last_status(iterate) or status
+        status = divergence.direction(iterate) or status
     if status is Status.SINGULAR and (converged or has_vanished(iterate, start, certificate)):
         singular = describe_singular(outcome.state._replace(iterate=iterate))
     if status is Status.CONVERGED or singular:

@@ -136,7 +136,7 @@ class Region(Generic[FrameT]):
         return None
 
     def violation(self, point: Point) -> str | None:
-        """What is known to be wrong with a point."""
+        """What is wrong with a point, as in "it is ...". Allow some tens of roundings of slack."""
         return None
 
     def contains(self, point: Point) -> bool:
@@ -144,6 +144,7 @@ class Region(Generic[FrameT]):
         return not self.violation(point)
 
     def project(self, point: Point) -> Point:
+        """The nearest feasible point."""
         return point
 
     def restore(self, point: Point) -> Point:
@@ -185,6 +186,10 @@ class Region(Generic[FrameT]):
         return iter(())
 
     def active(self, frame: FrameT, gradient: Vector) -> dict[str, ActiveConstraint]:
+        """The constraints within about 1e-7 of their limits, each under its argument's name.
+
+        A multiplier has that argument's shape. At the answer, they balance the gradient.
+        """
         return {}
 
     def ask(

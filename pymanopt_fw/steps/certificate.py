@@ -59,7 +59,7 @@ class Certificate:
     def is_inflated(self, iterate: Iterate, useful: float) -> bool:
         """Whether a loose limit leaves only the bound over nearby points worth reporting."""
         wide = self.bound(iterate) if self.may_narrow else None
-        return wide is not None and wide > max(useful, self.bound(iterate, near=True) or 0.0)
+        return bool(wide and wide > max(useful, self.bound(iterate, near=True) or 0.0))
 
     def has_poor_vertex(self, iterate: Iterate) -> bool:
         _, _, gap, bound = self.vertex(iterate)

@@ -23,7 +23,7 @@ def corrective_steps(
     frank_wolfe_steps: Callable[[Iterate], Steps],
 ) -> Steps:
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
-    # A step that led here has disproved an answer, so first-order steps are blind here.
+    # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
         state = yield from _first_order(state, region, ceiling)
     while True:

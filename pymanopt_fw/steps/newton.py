@@ -37,7 +37,7 @@ def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goa
     if method := _interior_method(region, iterate):
         if entering:
             yield State(iterate, entering, may_be_optimal=False)
-        yield from _central_path(iterate, method, certificate, goal)
+        yield from _central_path(iterate, region, method, certificate, goal)
 
 
 def _interior_method(region: Region, iterate: Iterate) -> Interior | None:
@@ -49,13 +49,14 @@ def _interior_method(region: Region, iterate: Iterate) -> Interior | None:
 
 
 def _central_path(
-    iterate: Iterate, method: Interior, certificate: Certificate, goal: Goal
+    iterate: Iterate, region: Region, method: Interior, certificate: Certificate, goal: Goal
 ) -> Steps:
     schedule, noise, state = Schedule(method, goal), Noise(), State(iterate)
     with suppress(np.linalg.LinAlgError, TimeoutError):
         while not noise.has_won:
             plan, move = _plan(iterate, method, schedule)
-            if not (t := _search(move, plan)) or not (step := move.step(t)):
+            step = (t := _search(move, plan)) and move.step(t)
+            if not (step and region.contains(step.end.point)):  # the set has the last word
                 break
             method.advance(step.end.frame.factors, plan, t)
             noise = Noise() if schedule.is_creeping else noise
@@ -69,7 +70,7 @@ def _central_path(
                 or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
             )
             yield (state := State(iterate, step, may_be_optimal, None, error, schedule.remainder))
-            if is_done:  # and yet the run goes on
+            if is_done:  # the loop has asked for another step, so the tolerance was not met
                 schedule.tighten()
     yield from noise.step_back(state)
 

@@ -8,7 +8,7 @@ from .state import State, Steps
 
 #: A change of the cost by this share is rounding.
 _ROUNDING = 1e-13
-#: A run ends when a step gains about this many powers of ten less than the cost's size.
+#: First-order steps would go on until each gained this many powers of ten less than the cost.
 _DIGITS = 16
 #: The rate of first-order steps is not judged on fewer.
 _TRIAL = 14

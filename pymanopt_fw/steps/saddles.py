@@ -26,11 +26,13 @@ _SHORT = 1e-5
 _UNLIKE, _ROUNDS = 1e5, 4
 
 
-def saddle_step(region: Region, iterate: Iterate, is_generic: bool, known: float) -> Step | None:
-    """A step that gains more than rounding could, and than is ``known`` to be left, if any does."""
-    frame, products = iterate.frame, _BRIEF if is_generic else _THOROUGH
+def saddle_step(
+    region: Region, iterate: Iterate, is_thorough: bool, least_gain: float
+) -> Step | None:
+    """A step that gains ``least_gain`` more than rounding could, if one is found."""
+    frame, products = iterate.frame, _THOROUGH if is_thorough else _BRIEF
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
-    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + known
+    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + least_gain
     for direction, slope, bend in _suspects(iterate, face, products):
         move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 0.01:
