@@ -36,8 +36,8 @@ class Cone(Protocol):
     def weigh(self, factor: float) -> None:
         """Multiply the duals."""
 
-    def advance(self, slack: Array, dual: Array, least: float) -> None:
-        """Make the changes, and then raise the duals where a product is below ``least``."""
+    def advance(self, slack: Array, dual: Array) -> None:
+        """Make the changes."""
 
 
 class Limits:
@@ -91,9 +91,9 @@ class Limits:
     def weigh(self, factor: float) -> None:
         self.values = self.values * factor**0.5
 
-    def advance(self, slack: Array, dual: Array, least: float) -> None:
+    def advance(self, slack: Array, dual: Array) -> None:
         self._slacks = self._slacks * (1 + slack / self.values)
-        self.values = np.sqrt(np.maximum((self.values + slack) * (self.values + dual), least))
+        self.values = np.sqrt((self.values + slack) * (self.values + dual))
 
     def _measured(self, numbers: Array) -> Array:
         return self._signs * (self._picked(numbers) - self._limits)
@@ -127,12 +127,12 @@ class Semidefinite:
     def weigh(self, factor: float) -> None:
         self.scaling, self.values = self.scaling * factor**0.25, self.values * factor**0.5
 
-    def advance(self, slack: Array, dual: Array, least: float) -> None:
+    def advance(self, slack: Array, dual: Array) -> None:
         before = diagonal_matrix(self.values)
         factor = np.linalg.cholesky(before + dual)
         products, axes = eigh(adjoint(factor) @ (before + slack) @ factor)
         if not products.min() > 0:
             raise np.linalg.LinAlgError("Rounding has used up a slack.")
-        self.values = np.sqrt(np.maximum(products, least))
-        turn = factor @ axes * np.sqrt(self.values / products)[..., None, :]
+        self.values = np.sqrt(products)
+        turn = factor @ axes / np.sqrt(self.values)[..., None, :]
         self.scaling = adjoint(turn) @ self.scaling

@@ -18,7 +18,7 @@ _MOST_ROUNDS = 150
 #: About the products that a run spends on the blocks' own models. A dense one may take fewer.
 _PRICE = 100
 #: About how many steps like the last one a run has left.
-_STEPS = 10
+_STEPS = 15
 #: A cost is not convex if it takes this share off the barrier's curvature. Its steps then go at
 #: most the second figure times as far as the model says.
 _CONCAVE, _OVERSHOOT = 0.1, 10.0

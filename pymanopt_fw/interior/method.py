@@ -20,8 +20,6 @@ _FALL, _LINEAR_FALL = 50.0, 1000.0
 _RAISE, _UNBALANCED, _SHORT = 10.0, 0.3, 0.5
 #: A weight within this factor of the lowest that is wanted has arrived.
 _CLOSE = 3.0
-#: Each product of a slack and its dual is kept within this factor of the weight.
-_CENTRED = 100.0
 #: Conjugate gradients stop at this share of the squared residual, and never go below the second.
 _FORCING, _EXACT = 1e-2, 1e-12
 
@@ -161,9 +159,8 @@ class Interior:
         share = _longest(self._ratios(plan.duals), 1.0)
         self._short = self._short + 1 if min(share, plan.longest()) < _SHORT else 0
         slacks, duals = [t * s for s in plan.slacks], [share * z for z in plan.duals]
-        weight = self._mean_product(slacks, duals)
         for cone, slack, dual in zip(self._cones, slacks, duals, strict=True):
-            cone.advance(slack, dual, weight / _CENTRED)
+            cone.advance(slack, dual)
         changes = split(
             share * plan.multipliers, [block.multipliers.shape for block in self.blocks]
         )

@@ -37,8 +37,6 @@ _MET = 1e-7
 _SEARCHES, _LARGER, _JAMMED = 5, 1e3, 0.1
 #: Several times what the method takes on a hard problem.
 _MOST_STEPS = 100
-#: Near the answer, rounding has won if so many steps gain nothing.
-_PATIENCE = 2
 
 
 def minimise(
@@ -49,7 +47,7 @@ def minimise(
     Args:
         is_done: Is given each point, and about how far its cost is above the least.
     """
-    method, frame, errors = Interior([block]), block.frame, []
+    method, frame = Interior([block]), block.frame
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # rounding has ended it
         for _ in range(_MOST_STEPS):
             gradient, hessian = frame.from_euclidean(slope), None
@@ -58,9 +56,7 @@ def minimise(
                 hessian = _congruence_by(frame.from_euclidean(metric))
             method.prepare([gradient], hessian)
             plan = method.plan()
-            errors.append(method.error)
-            is_stuck = min(errors[-_PATIENCE:]) > min(errors) and errors[-1] < _MET * max(errors)
-            if is_done(frame.point, method.error) or is_stuck or not (t := plan.longest()) > 1e-8:
+            if is_done(frame.point, method.error) or not (t := plan.longest()) > 1e-8:
                 break
             if not np.isfinite(point := method.curves(plan)[0](t)).all():
                 break
@@ -105,7 +101,7 @@ def find_inside(interval: Interval, rows: Rows, identity: Array, search: bool = 
         guess = _within(interval, _LARGER * (guess - floor))
         end, conflict = _search(interval, rows, guess)
         if conflict is None:
-            return _shrunk(interval, rows, end, guesses[0])
+            return end
         if not conflict.is_jammed or (searches := searches + 1) == _SEARCHES:
             raise conflict
         guess = guess + end - floor
@@ -117,19 +113,6 @@ def _within(interval: Interval, room: Array) -> Array:
         width = interval.upper - interval.floor
         room = invert_positive(invert_positive(room) + 2 * invert_positive(width))
     return interval.floor + room
-
-
-def _shrunk(interval: Interval, rows: Rows, point: Array, guess: Array) -> Array:
-    """A point that is well inside, and not far larger than it must be beside the guess."""
-    slope, floor = invert_positive(guess - interval.floor), interval.floor
-
-    def is_done(x: Array, error: float) -> bool:
-        return error < max(inner(slope, x - floor) / 2, 3 * x[..., 0].size)
-
-    if inner(slope, point - floor) < 10 * point[..., 0].size:
-        return point
-    end = minimise(SliceBlock(PositiveFrame(None, point), interval, rows), slope, None, is_done)
-    return end if has_room(interval, rows, end, _NO_ROOM) else point
 
 
 def _guesses(interval: Interval, rows: Rows, identity: Array) -> list[Array]:

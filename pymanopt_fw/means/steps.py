@@ -8,18 +8,14 @@ from ..problems.iterates import Iterate, Move, Step
 from ..problems.structured import Model
 from .cost import Evaluation, MeanCost
 
-#: Projected steps can touch a bound that a Newton step would clear, so try one this often.
-_RETRY = 3
-
 
 class NewtonModel(Model):
     def __init__(self, mean: MeanCost, evaluate: Callable[[Array], Evaluation]) -> None:
         self._mean, self._evaluate = mean, evaluate
-        self._least_residual, self._proposals = math.inf, 0
+        self._least_residual = math.inf
 
     def propose(self, iterate: Iterate, is_clear: bool) -> Move | None:
-        self._proposals += 1
-        if not is_clear and self._proposals % _RETRY:
+        if not is_clear:
             return None
         at = self._evaluate(iterate.point)
         return Move("newton", iterate, *self._mean.path(at, self._mean.newton(at), iterate.frame))

@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import FAR, Ray, Region
+from ..oracles.region import Ray, Region
 from ..problems.iterates import Iterate, Move
 from .result import Status
 
@@ -13,60 +13,33 @@ from .result import Status
 _RUNAWAY = 1e60
 #: A matrix with this rounding error is about as singular as it can get.
 _NEARLY_SINGULAR = 1e-5
-#: A run is looked at this often, and stopped if it was leaving at so many looks in a row.
-_EVERY, _LOOKS = 10, 4
-#: To count before the cost has settled, a slope must be this share of the whole gradient.
+#: To stop a run at such a matrix, a slope must be this share of the whole gradient.
 _STEEP = 1e-3
 
 
-class Divergence:
-    """A point is leaving if the cost still falls after it has gone a thousand times further."""
+def early_divergence(region: Region, iterate: Iterate) -> Status | None:
+    """Whether to stop a run that still has steps. Only one at an extreme point is tested."""
+    if region.is_open and is_extreme(iterate.frame):
+        return divergence(region, iterate)
+    if region.is_open and iterate.frame.rounding_error > _NEARLY_SINGULAR:
+        return divergence(region, iterate, only_steep=True)
+    return None
 
-    def __init__(self, region: Region, start: Iterate | None) -> None:
-        """``start`` is for corrective steps, which can converge to a singular point."""
-        self._region, self._start = region, start
-        self._count = self._looks = 0
 
-    def direction(self, iterate: Iterate) -> Status | None:
-        """Once a run has stopped: ``UNBOUNDED`` or ``SINGULAR``, if the cost falls that way."""
-        return self._along_rays(iterate) if self._region.is_open and iterate.is_sound() else None
-
-    def status(self, iterate: Iterate) -> Status | None:
-        """Whether to stop a run early. That needs a steep slope, or a point that is extreme."""
-        if not self._region.is_open:
-            return None
-        self._count += 1
-        if is_extreme(iterate.frame):
-            return self._along_rays(iterate)
-        if iterate.frame.rounding_error > _NEARLY_SINGULAR:
-            return self._along_rays(iterate, only_steep=True)
-        has_grown = self._start and iterate.sensitivity > FAR * self._start.sensitivity
-        if iterate.objective.is_linear and has_grown:  # no curvature can turn it back
-            status = self._along_rays(iterate, only_steep=True)
-            return status if status is Status.UNBOUNDED else None
-        if self._count % _EVERY:
-            return None
-        status = self._along_rays(iterate, only_steep=True)
-        self._looks = self._looks + 1 if status else 0
-        return status if self._looks >= _LOOKS else None
-
-    def _along_rays(self, iterate: Iterate, only_steep: bool = False) -> Status | None:
-        """How the point is leaving, if it is."""
-        gentle = None
-        for ray in self._region.rays(iterate.frame, iterate.gradient):
-            move = Move("probe", iterate, ray.direction, iterate.frame.line(ray.direction))
-            slope = move.slope + ray.slope
-            # At a stationary point the whole gradient is noise, and no share of it is steep.
-            scale = iterate.sensitivity + _STEEP**2 * abs(iterate.known_cost or 0.0)
-            if self._start and not ray.outward:  # that slope may be all the slope that is left
-                scale += abs(self._start.cost - iterate.cost) + _STEEP * abs(iterate.cost)
-            if slope < -_STEEP * scale * move.relative_length():
-                is_at_limit = ray.outward and move.at(1.0) is None  # rounding allows it no more
-                if status := Status.UNBOUNDED if is_at_limit else _followed(move, ray):
-                    return status
-            elif slope < 0 and not only_steep:
-                gentle = gentle or _followed(move, ray)
-        return gentle
+def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> Status | None:
+    """``UNBOUNDED`` or ``SINGULAR``, if the cost still falls a thousand times further that way."""
+    gentle = None
+    for ray in region.rays(iterate.frame, iterate.gradient) if region.is_open else ():
+        move = Move("probe", iterate, ray.direction, iterate.frame.line(ray.direction))
+        slope = move.slope + ray.slope
+        # At a stationary point the whole gradient is noise, and no share of it is steep.
+        scale = iterate.sensitivity + _STEEP**2 * abs(iterate.known_cost or 0.0)
+        if slope < -_STEEP * scale * move.relative_length():
+            if status := _followed(move, ray):
+                return status
+        elif slope < 0 and not only_steep:
+            gentle = gentle or _followed(move, ray)
+    return gentle
 
 
 def _followed(move: Move, ray: Ray) -> Status | None:

@@ -21,7 +21,6 @@ from ..steps.progress import Stall
 from ..steps.saddles import saddle_step
 from ..steps.state import State, Steps, follow
 from ..steps.step_rules import Segment, StepRule
-from .divergence import Divergence
 from .gradient_check import check_gradient
 from .reporter import Reporter
 from .result import FrankWolfeResult, IterationState, Status
@@ -74,9 +73,8 @@ class Run:
         )
         self._tolerance = tolerance(certificate, region)
         if settings.min_gap is not None:
-            self._tolerance = MinGap(certificate, self._tolerance, settings.min_gap)
-        self._divergence = Divergence(region, start if corrective else None)
-        self._stopping = Stopping(optimizer, start, certificate, self._tolerance, self._divergence)
+            self._tolerance = MinGap(certificate, self._tolerance, settings.min_gap, corrective)
+        self._stopping = Stopping(optimizer, start, certificate, self._tolerance, self._region)
         self._reporter = Reporter(optimizer, settings._asdict(), certificate, began)
         objective.checks_cost = corrective or self._reporter.is_heard
         self._memory: dict[str, Any] = {}
@@ -93,7 +91,7 @@ class Run:
             outcome = self._checked(outcome)
         best = self._best if self._corrective else None
         found = verdict(
-            outcome, self._start, best, self._certificate, self._tolerance, self._divergence
+            outcome, self._start, best, self._certificate, self._tolerance, self._region
         )
         self._reporter.finish(found, self._stopping.iterations)
         return found
@@ -136,7 +134,7 @@ class Run:
             barrier = tolerance.allowed_error(iterate) if state.remainder is not None else 0.0
             is_thorough = bool(self._is_users_start or self._region.own_start)
             step = saddle_step(self._region, iterate, is_thorough, least_gain=barrier)
-        return None if not step or tolerance.is_slight(step) else step
+        return step
 
     def _checked(self, outcome: Outcome) -> Outcome:
         """Hold the gradient, and so the bound, to the cost itself."""
@@ -150,8 +148,6 @@ class Run:
         if any(multiple != 1 for multiple in multiples):
             objective.correct(multiples)
             self._best = Iterate(objective, outcome.iterate.frame)
-            outcome = self._descend(State(self._best))
-        if self._is_beaten(outcome, noise):  # the cost is not convex, and the run changed valleys
             outcome = self._descend(State(self._best))
         if self._is_beaten(outcome, noise):
             return outcome._replace(status=Status.STALLED)

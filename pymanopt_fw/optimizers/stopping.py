@@ -5,10 +5,11 @@ from collections import deque
 
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from ..steps.certificate import Certificate
 from ..steps.state import State
-from .divergence import Divergence
+from .divergence import early_divergence
 from .result import Status
 from .tolerance import Tolerance
 
@@ -30,10 +31,10 @@ class Stopping:
         start: Iterate,
         certificate: Certificate,
         tolerance: Tolerance,
-        divergence: Divergence,
+        region: Region,
     ) -> None:
         self._options, self._objective, self._certificate = options, start.objective, certificate
-        self._tolerance, self._divergence = tolerance, divergence
+        self._tolerance, self._region = tolerance, region
         self._non_finite = deque([start.objective.non_finite_values], maxlen=_RECENT)
         self.iterations, self.is_interrupted = 0, False
 
@@ -50,7 +51,7 @@ class Stopping:
             return Status.CONVERGED
         if step and step.length < options._min_step_size:
             return self.status_without_step(state)
-        return self.limit() or self._divergence.status(iterate)
+        return self.limit() or early_divergence(self._region, iterate)
 
     def status_without_step(self, state: State) -> Status:
         """The status of a state from which there is no step."""

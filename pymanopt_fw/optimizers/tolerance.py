@@ -2,7 +2,6 @@
 
 import math
 
-from ..geometry.matrices import EPS
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
@@ -36,17 +35,13 @@ class Tolerance:
         """About how far above its least the cost may be left."""
         return 0.0
 
-    def is_slight(self, step: Step) -> bool:
-        """Whether a step changes none of the digits that were asked for."""
-        return False
-
     def useful_bound(self, iterate: Iterate) -> float:
         """A bound above this, at a converged point, says only that a limit is far away."""
         return math.inf
 
 
 class Digits(Tolerance):
-    """The default: the next move is a small share of the point, and the bound of the cost.
+    """The default: the next move is small beside the point, and the gap bound beside the cost.
 
     The first test is needed because on a curved boundary the gap is quadratic in the point's error.
     """
@@ -54,7 +49,6 @@ class Digits(Tolerance):
     def __init__(self, certificate: Certificate, region: Region, share: float = DIGITS) -> None:
         self._certificate, self._share = certificate, share
         self._scale = Scale(certificate, region)
-        self._first_cost: float | None = None
 
     def is_met(self, state: State) -> bool:
         frame, move = state.iterate.frame, state.next_move
@@ -72,48 +66,35 @@ class Digits(Tolerance):
 
     def observe(self, step: Step) -> None:
         self._scale.observe(step)
-        if self._first_cost is None:
-            self._first_cost = step.origin.known_cost
 
     def allowed_error(self, iterate: Iterate) -> float:
-        scale = self._widened(iterate, self._scale.estimate(iterate))
-        return self._share * _yardstick(iterate, scale)
-
-    def is_slight(self, step: Step) -> bool:
-        return max(self._scale.shares(step.origin.frame, step.vector)) <= self._share
+        return self._share * _yardstick(iterate, self._scale.estimate(iterate))
 
     def useful_bound(self, iterate: Iterate) -> float:
         return 1e-6 * (abs(iterate.cost) + self._scale.total)
 
     def _is_gap_small(self, iterate: Iterate, share: float, is_stuck: bool) -> bool:
-        """Whether it is within this share of the scale, or within what rounding the point does."""
+        """Whether the gap bound is within this share of the cost's scale, and of the cost itself.
+
+        A run that is stuck needs only the first, and may add the share that rounding explains.
+        """
         if self._certificate.vertex(iterate).gap < 0:
             return False
         bound = self._certificate.local_bound(iterate)
         noise = self._noise(iterate) if is_stuck else 0.0
 
         def passes(parts: list[Part]) -> bool:
-            scale = self._widened(iterate, sum(part.scale for part in parts))
+            scale = sum(part.scale for part in parts)
             rounding = min(noise / (scale or 1.0), iterate.frame.rounding_error, _MOST_ROUNDING)
             allowed = max(share, 10 * rounding)
             error = sum(part.gap for part in parts) if bound is None else bound
-            if is_stuck:  # at a flat origin the scale vanishes, but a constant in the cost stays
-                yardstick = max(scale, EPS * abs(iterate.cost))
-            else:
-                yardstick = scale if error > allowed * scale else _yardstick(iterate, scale)
-            # A factor may have no say in the cost, as with a mixture's component of no weight.
-            unseen = 1e3 * EPS * (scale + abs(iterate.cost)) if is_stuck else 0.0
-            return 0 <= error <= allowed * yardstick and (
-                len(parts) == 1 or all(part.gap <= allowed * part.scale + unseen for part in parts)
-            )
+            if not 0 <= error <= allowed * scale:
+                return False
+            if len(parts) > 1 and any(part.gap > allowed * part.scale for part in parts):
+                return False  # in a product, each factor must pass by itself too
+            return is_stuck or error <= allowed * _yardstick(iterate, scale)
 
         return self._scale.allows(passes, iterate, is_stuck)
-
-    def _widened(self, iterate: Iterate, scale: float) -> float:
-        """Near a singular point most directions change nothing, so the run's gain counts too."""
-        if iterate.frame.rounding_error < self._share or self._first_cost is None:
-            return scale
-        return max(scale, min(abs(iterate.cost), self._first_cost - iterate.cost))
 
     def _noise(self, iterate: Iterate) -> float:
         """What rounding the point does to the cost and its slope: if it is singular, little."""
@@ -134,24 +115,27 @@ class MinGap(Tolerance):
     over nearby points will do.
     """
 
-    def __init__(self, certificate: Certificate, digits: Tolerance, gap: float) -> None:
+    def __init__(
+        self, certificate: Certificate, digits: Tolerance, gap: float, is_corrective: bool
+    ) -> None:
+        self._is_corrective = is_corrective
         self._certificate, self._digits, self._gap = certificate, digits, gap
 
     def is_met(self, state: State) -> bool:
         certificate, (iterate, step), move = self._certificate, state[:2], state.next_move
-        # After a long step the next move will be needed. It may spare the bound, which costs more.
+        # If the next move promises to gain more than the gap, the bound need not be computed.
         is_far = step and step.origin.frame.relative_length(step.vector) > 0.01
         if is_far and move and state.may_be_optimal and -move().slope > 10 * self._gap:
             return False
         if certificate.is_within(iterate, self._gap):
             return True
-        if not certificate.may_narrow or (is_far and move):
+        if not certificate.may_narrow:
             return False
-        if certificate.is_rough and not self._digits.is_met(state):
-            return False
-        return certificate.is_within(iterate, self._gap, near=True) and (
-            certificate.is_rough or (certificate.bound(iterate) or 0.0) > 10 * self._gap
-        )
+        if self._is_corrective:
+            return self._digits.is_met(state) and certificate.is_within(iterate, self._gap, True)
+        # Plain steps would never find the digits. For them, the wide bound must be far larger.
+        is_near = certificate.is_within(iterate, self._gap, near=True)
+        return is_near and (certificate.bound(iterate) or 0.0) > 10 * self._gap
 
     def is_met_to_rounding(self, state: State) -> bool:
         return self._certificate.is_within(state.iterate, self._gap, self._certificate.may_narrow)
@@ -161,9 +145,6 @@ class MinGap(Tolerance):
 
     def allowed_error(self, iterate: Iterate) -> float:
         return self._gap
-
-    def is_slight(self, step: Step) -> bool:
-        return self._digits.is_slight(step)
 
     def useful_bound(self, iterate: Iterate) -> float:
         return self._gap

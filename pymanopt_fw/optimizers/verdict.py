@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
-from .divergence import Divergence
+from .divergence import divergence
 from .result import Status
 from .singular import describe_singular, has_vanished
 from .tolerance import Tolerance
@@ -62,7 +63,7 @@ def verdict(
     best: Iterate | None,
     certificate: Certificate,
     tolerance: Tolerance,
-    divergence: Divergence,
+    region: Region,
 ) -> Verdict:
     """``best`` is the iterate of least cost, in a run whose steps may go uphill."""
     iterate, step, status = outcome.iterate, outcome.state.step, outcome.status
@@ -77,7 +78,7 @@ def verdict(
 
     converged, singular = status is Status.CONVERGED, ""
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
-        status = divergence.direction(iterate) or status
+        status = divergence(region, iterate) or status
     if status is Status.SINGULAR and (converged or has_vanished(iterate, start, certificate)):
         singular = describe_singular(outcome.state._replace(iterate=iterate))
     if status is Status.CONVERGED or singular:

@@ -129,9 +129,6 @@ class _Ball(Region):
     def block(self, frame: Frame) -> Block:
         return BallBlock(frame, self._center, self._radius)
 
-    def exit_time(self, curve: Curve) -> float:
-        return self._exit_time(curve, 1.0)
-
     def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         normal = self._pressed_normal(frame, gradient, 4 * self._slack + 1e-6 * self._radius)
         if normal is None:

@@ -213,12 +213,8 @@ class _Box(Region):
     def inward(self, frame: Frame, gradient: Array) -> Array:
         point, sizes = frame.point, np.abs(frame.point)
         if not self._positive:
-            # An entry at a limit of zero has no size. It may move the cost as much as others do.
-            largest, slopes = sizes.max() or 1.0, np.abs(gradient)
-            share = float((sizes * slopes).mean())
-            like = share / np.maximum(slopes, share / largest) if share else largest
-            like = np.maximum(like, largest / FAR)  # near an answer, that share can vanish
-            sizes = np.where(np.logical_or(*self._touches(frame)), np.maximum(sizes, like), sizes)
+            # An entry at a limit of zero has no size of its own.
+            sizes = np.where(np.logical_or(*self._touches(frame)), sizes.max() or 1.0, sizes)
         return frame.difference((self.project(point - sizes) + self.project(point + sizes)) / 2)
 
     def leading_move(self, frame: Frame) -> Array | None:

@@ -1,6 +1,5 @@
 """No constraint: a whole manifold."""
 
-import math
 from collections.abc import Iterator
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
@@ -35,13 +34,9 @@ class FreeRegion(Region):
 
     def start(self, level: float | None = None, generic: bool = False) -> Point:
         point = some_point(self.manifold)
-        if not self.levels():
+        if not is_a(self.manifold, *FLAT):
             return point
-        vector = frame_at(self.manifold, point).random_vector(fixed_rng("free"))
-        return vector * (_SPREAD if level is None else math.exp(level))
-
-    def levels(self) -> tuple[float, float] | None:
-        return (-100.0, math.log(_SPREAD)) if is_a(self.manifold, *FLAT) else None
+        return _SPREAD * frame_at(self.manifold, point).random_vector(fixed_rng("free"))
 
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         if isinstance(frame, PositiveFrame):

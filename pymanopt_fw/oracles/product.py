@@ -115,9 +115,6 @@ class _Product(Region):
             lambda x: [f.restore(x[i]) if f else x[i] for i, f in enumerate(faces)],
         )
 
-    def exit_time(self, curve: Curve) -> float:
-        return min(part.exit_time(_factor_curve(curve, i)) for i, part in enumerate(self.parts))
-
     def inward(self, frame: Frame, gradient: Vector) -> Vector:
         return frame.join([part.inward(f, g) for part, f, g in self._each(frame, gradient)])
 
@@ -136,7 +133,3 @@ class _Product(Region):
 
     def _each(self, frame: Frame, vector: Vector) -> Iterator[tuple[Region, Frame, Vector]]:
         return zip(self.parts, frame.factors, vector, strict=True)
-
-
-def _factor_curve(curve: Curve, index: int) -> Curve:
-    return lambda t: curve(t)[index]

@@ -164,10 +164,6 @@ class Region(Generic[FrameT]):
         """``None`` where nothing holds the point back."""
         return None
 
-    def exit_time(self, curve: Curve) -> float:
-        """When a geodesic meets a smooth boundary; 1 if it does not."""
-        return 1.0
-
     def inward(self, frame: FrameT, gradient: Vector) -> Vector:
         """The way to a point that is well inside. Replace it if the start has another scale."""
         inside = frame.point if self.is_whole else self.start()

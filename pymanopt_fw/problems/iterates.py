@@ -215,10 +215,6 @@ class Move:
             self._trials[t] = Iterate.trial(self.origin.objective, self.curve(t))
         return self._trials[t]
 
-    def until(self, end: float) -> "Move":
-        """The first part of this move."""
-        return Move(self.kind, self.origin, end * self.direction, lambda t: self.curve(end * t))
-
     def relative_length(self, t: float = 1.0) -> float:
         return self.origin.frame.relative_length(t * self.direction)
 
@@ -238,12 +234,7 @@ class Move:
             and end.measured_noise() > -difference / 1000
         ):
             return math.inf
-        objective = origin.objective
-        objective.largest_cost = max(objective.largest_cost, abs(before))
         short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.rounding_error**0.5)
-        if any(factor.has_units for factor in origin.frame.factors):
-            # Far from the origin, a step that is short beside the point may be long for the cost.
-            short = short and abs(difference) <= 1e-6 * objective.largest_cost
         if abs(difference) > 1e-13 * abs(before) and not short:
             return difference
         if not end.is_sound():

@@ -36,7 +36,6 @@ class Objective:
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.non_finite_values = 0
-        self.largest_cost = 0.0
         self._problem = problem
         self._products = -self._own._hessian_products if self._own else 0
         # The Euclidean derivatives keep more digits, but Riemannian ones that the user gave stand.

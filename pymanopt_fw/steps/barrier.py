@@ -31,12 +31,8 @@ class Schedule:
         self._method, self._goal = method, goal
         self.wanted, self.is_creeping = 0.0, False
         self.remainder: Vector | None = None
-        self._largest, self._misses = 0.0, 0
+        self._largest = 0.0
         self._costs: list[float] = []  # the least so far, after each step
-
-    def tighten(self) -> None:
-        """The aim was reached, but not the tolerance. If that happens again, aim lower."""
-        self._misses += 1
 
     def least_weight(self, iterate: Iterate) -> float:
         """The weight at which the barrier spoils neither the cost nor the point."""
@@ -44,15 +40,14 @@ class Schedule:
         self._largest = max(self._largest, iterate.size)
         if not 0 < method.gap <= _NEARLY * self._largest:
             return 0.0
-        strictness = 30.0 ** -max(self._misses - 1, 0)
-        self.wanted = strictness * _COST_SHARE * self._goal.allowed_error(iterate)
+        self.wanted = _COST_SHARE * self._goal.allowed_error(iterate)
         self.remainder = frame.join(method.remainder())
         share = self.wanted / method.gap
         if share > _NEARLY and not iterate.objective.is_linear:
             pairs = zip(frame.factors, frame.split(self.remainder), strict=True)
             bias = max(factor.visible_share(part) for factor, part in pairs) or _POINT_SHARE
-            lowest = max(_NEARLY * share, strictness * frame.rounding_error / _MOST_ROUNDING)
-            share = min(share, max(strictness * _POINT_SHARE / bias, lowest))
+            lowest = max(_NEARLY * share, frame.rounding_error / _MOST_ROUNDING)
+            share = min(share, max(_POINT_SHARE / bias, lowest))
         return share * method.weight
 
     def outlook(self, iterate: Iterate) -> float:

@@ -14,20 +14,20 @@ class Certificate:
 
     Attributes:
         may_narrow: Whether a run may converge with a bound that covers only nearby points.
-        is_rough: Whether a costly vertex is found only for a step towards it.
     """
 
     def __init__(
         self, region: Region, objective: Objective, geometry: str | None, rough: bool
     ) -> None:
-        self._region, self._geometry, self.is_rough = region, geometry, rough
+        """With ``rough``, a costly vertex is found only for a step towards it."""
+        self._region, self._geometry, self._rough = region, geometry, rough
         known = objective.convexity or geometry
         self._senses = (known,) if known else region.geometries
         self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
         self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
     def vertex(self, iterate: Iterate, exact: bool = False) -> Answer:
-        rough = self.is_rough and not exact
+        rough = self._rough and not exact
         answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry, rough)
         if answer is None:
             other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
@@ -89,7 +89,7 @@ class Certificate:
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
         # Only a user's start can hide a costly vertex's gain.
-        rough = self.is_rough and iterate.is_trial
+        rough = self._rough and iterate.is_trial
         answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None
@@ -108,7 +108,7 @@ class Certificate:
         if near and frame.has_units and EUCLIDEAN in self._region.geometries:
             sense = EUCLIDEAN  # in a flat space they are one
         bound = self._region.ask_bound(frame, gradient, sense)
-        if near and sense == EUCLIDEAN and bound and bound > 1e-13 * iterate.sensitivity:
+        if near and sense == EUCLIDEAN and bound:
             bound = min(bound, self._region.ask_bound(frame, gradient, NEAR) or 0.0)
         return None if bound is None else _rounded_up(bound, iterate)
 

@@ -21,7 +21,7 @@ _FLAT = 1e-20
 
 
 def entering_step(region: Region, iterate: Iterate) -> Step | None:
-    """A short step off the boundary, if there is a boundary: as far in as the cost allows."""
+    """A short step off the boundary, if there is a boundary."""
     frame, inward = iterate.frame, region.inward(iterate.frame, iterate.gradient)
     pairs = enumerate(zip(region.parts or [region], frame.factors, strict=False))
     growth = frame.join([_growth(part, iterate, index) for index, (part, _) in pairs])
@@ -29,7 +29,7 @@ def entering_step(region: Region, iterate: Iterate) -> Step | None:
         vector = (_INSIDE * float(share)) * growth + _INSIDE * min(1e3 * float(share), 1.0) * inward
         move = Move("newton", iterate, vector, frame.line(vector))
         is_inside = (end := move.at(1.0)) and region.contains(end.point)
-        if is_inside and move.change(1.0) <= iterate.size and (step := move.step(1.0)):
+        if is_inside and (step := move.step(1.0)):
             return step
     return None
 

@@ -23,7 +23,7 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
         return region.can_test and (region.is_smooth or not projection.touched)
 
     def propose(iterate: Iterate) -> Move:
-        move = _feasible_part(region, model.propose(iterate, is_clear()))
+        move = _if_feasible(region, model.propose(iterate, is_clear()))
         return move or Move("projected", iterate, *projection.propose())
 
     def take(move: Move) -> Step | None:
@@ -76,12 +76,8 @@ def _is_in(region: Region, iterate: Iterate | None) -> bool:
     return iterate is not None and region.contains(iterate.point)
 
 
-def _feasible_part(region: Region, move: Move | None) -> Move | None:
-    if move is None or _is_in(region, move.at(1.0)):
-        return move
-    # Down a long valley, stopping at the edge beats projecting, which leaves the valley.
-    end = region.exit_time(move.curve) if move.at(1.0) else 1.0
-    return move if 1e-6 < end < 1 and _is_in(region, (move := move.until(end)).at(1.0)) else None
+def _if_feasible(region: Region, move: Move | None) -> Move | None:
+    return move if move and _is_in(region, move.at(1.0)) else None
 
 
 def _projected_steps(region: Region, start: Iterate, index: int = 0) -> ProjectedSteps:

@@ -52,9 +52,7 @@ class FittedMetric:
             products = _products(step * weights, change / weights)
             self._lengths[i].update(*products)
             self._misfits[i] = misfit(self._misfits[i], *products)
-        # A metric that rounding would blind to the small directions is out.
-        spread = (singular[..., 0] / singular[..., -1]).max()
-        self._choice = best_fit(np.where(spread ** np.array(_POWERS) < 1e8, self._misfits, np.inf))
+        self._choice = best_fit(self._misfits)
         self.scales = singular**self.power
 
 

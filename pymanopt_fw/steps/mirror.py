@@ -16,8 +16,6 @@ _MIRRORS = LOG_DET, FROBENIUS
 _LONGEST = 1e3
 #: The first step is short: it is there to find the mirror, and stays inside, where it is cheap.
 _FIRST = 0.01
-#: The short Barzilai-Borwein length is at least this share of the long one.
-_LEAST_COSINE = 0.2
 #: A costly projection pays only if the cost is the mirror itself, to within this misfit.
 _MATCHED = 1e-6
 
@@ -40,9 +38,7 @@ class MirrorSteps(ProjectedSteps[PositiveFrame]):
                 s, y = self._scaled(i, images[i] - before), self._scaled(i, change)
                 self._misfits[i] = misfit(self._misfits[i], inner(s, s), inner(s, y), inner(y, y))
                 ss, sy, yy = inner(step, images[i] - before), inner(step, change), inner(y, y)
-                # Much of the gradient's change may be across the set, where no step can follow.
-                most = sy * (sy / ss) / _LEAST_COSINE if min(ss, sy) > 0 else yy
-                self._lengths[i].update(ss, sy, min(yy * (ss / (inner(s, s) or ss or 1.0)), most))
+                self._lengths[i].update(ss, sy, yy * (ss / (inner(s, s) or ss or 1.0)))
             is_matched = self._misfits.min() < _MATCHED and norm(change) > 1e-10 * norm(slope)
             self.failing |= self._form.is_costly and not is_matched
         self._last = position, slope, images

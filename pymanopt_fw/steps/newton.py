@@ -18,7 +18,6 @@ from .certificate import Certificate
 from .entering import entering_step
 from .line_search import shortened
 from .progress import Noise
-from .projected import LONGEST
 from .state import Goal, State, Steps
 
 #: After a move of the first share of the point, it may be optimal. The second ends a search.
@@ -51,9 +50,9 @@ def _interior_method(region: Region, iterate: Iterate) -> Interior | None:
 def _central_path(
     iterate: Iterate, region: Region, method: Interior, certificate: Certificate, goal: Goal
 ) -> Steps:
-    schedule, noise, state = Schedule(method, goal), Noise(), State(iterate)
+    schedule, noise = Schedule(method, goal), Noise()
     with suppress(np.linalg.LinAlgError, TimeoutError):
-        while not noise.has_won:
+        while not noise.is_dominant:
             plan, move = _plan(iterate, method, schedule)
             step = (t := _search(move, plan)) and move.step(t)
             if not (step and region.contains(step.end.point)):  # the set has the last word
@@ -63,16 +62,12 @@ def _central_path(
             noise.observe(move, t, method.error)
             iterate, error = step.end, min(method.error, max(method.gap, method.error / 1000))
             is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
-            is_done = is_centred or (iterate.objective.is_linear and error < 5 * schedule.wanted)
             may_be_optimal = (
-                is_done
+                is_centred
                 or (plan.is_last and certificate.is_within(iterate, 3 * schedule.wanted))
                 or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
             )
-            yield (state := State(iterate, step, may_be_optimal, None, error, schedule.remainder))
-            if is_done:  # the loop has asked for another step, so the tolerance was not met
-                schedule.tighten()
-    yield from noise.step_back(state)
+            yield State(iterate, step, may_be_optimal, None, error, schedule.remainder)
 
 
 def _plan(iterate: Iterate, method: Interior, schedule: Schedule) -> tuple[Plan, Move]:
@@ -97,21 +92,15 @@ def _hessian(iterate: Iterate, parts: Sequence[Vector]) -> Sequence[Vector]:
 
 def _search(move: Move, plan: Plan) -> float:
     """Go nearly to the boundary, and backtrack until the cost plus the barrier falls; else 0."""
-    origin, frame = move.origin, move.origin.frame
-    parts = zip(frame.factors, frame.split(move.direction), strict=True)
-    turn = max([f.norm(v) / f.copies**0.5 for f, v in parts if not f.has_chords], default=0.0)
-    longest = plan.longest(LONGEST / turn if turn else math.inf)
+    origin, longest = move.origin, plan.longest(math.inf)
     t, slope = min(longest, 1.0), move.slope + plan.barrier_slope
-    allowance = 4 * origin.noise + _CENTRED**2 * plan.weight  # far less than the barrier's error
 
     def merit(t: float) -> float:
         return move.change(t) + plan.barrier(t)
 
     while move.relative_length(t) > _SHORTEST:
         change = merit(t)
-        if change < math.inf and origin.objective.is_linear and _is_still_linear(move, t):
-            return t
-        if change <= allowance + 1e-4 * t * min(slope, 0):
+        if change <= 4 * origin.noise + 1e-4 * t * min(slope, 0):
             if t == 1 and change < _FLATTENING * slope < -4e3 * origin.noise:
                 while _FURTHER * t <= min(longest, _FURTHER**5) and merit(_FURTHER * t) < merit(t):
                     t *= _FURTHER
@@ -119,8 +108,3 @@ def _search(move: Move, plan: Plan) -> float:
                 return t
         t = shortened(t, slope, change)
     return 0.0
-
-
-def _is_still_linear(move: Move, t: float) -> bool:
-    """If the cost at t bears it out, the plan was exact, and needs no search."""
-    return bool(move.step(t)) and move.origin.objective.is_linear

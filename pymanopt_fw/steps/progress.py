@@ -3,23 +3,21 @@
 import math
 
 from ..interior.dense import products_needed
-from ..problems.iterates import Iterate, Move, Step
-from .state import State, Steps
+from ..problems.iterates import Iterate, Move
+from .state import State
 
 #: A change of the cost by this share is rounding.
 _ROUNDING = 1e-13
+#: A method has stalled after so many steps without a record.
+_STALLED = 10
 #: First-order steps would go on until each gained this many powers of ten less than the cost.
 _DIGITS = 16
 #: The rate of first-order steps is not judged on fewer.
-_TRIAL = 14
+_TRIAL = 18
 #: What Newton steps cost in all, in first-order steps, and the most that their products add.
 _OVERHEAD, _PRODUCTS = 50, 100
-#: The rounding error of a point that is nearly singular, as a share of it.
-_NEARLY_SINGULAR = 1e-8
 #: Noise is suspected once Newton's error is near this share of the cost, or its move of the point.
 _SETTLED = 1e-10
-#: A Newton step that is cut to this share has met a kink, NaN, or noise in the derivatives.
-_BLOCKED = 0.005
 #: So many Newton steps in a row may gain nothing.
 _PATIENCE = 4
 
@@ -29,7 +27,7 @@ class Stall:
 
     def __init__(self) -> None:
         self._cost = self._shortest = math.inf
-        self._longest, self._count, self._last_record = 0.0, 0, 0
+        self._count = self._last_record = 0
 
     def __call__(self, state: State) -> bool:
         assert state.step is not None
@@ -41,10 +39,7 @@ class Stall:
             self._cost, self._last_record = cost, self._count
         if length < 0.9 * self._shortest:
             self._shortest, self._last_record = length, self._count
-        if length > 2 * self._longest:  # a factor is still finding its scale
-            self._longest, self._last_record = length, self._count
-        # A run that has been slow all along gets more patience.
-        return self._count > 1.5 * self._last_record + 6
+        return self._count > self._last_record + _STALLED
 
 
 class Slow:
@@ -54,7 +49,6 @@ class Slow:
         shapes = [(f.copies, int(f.manifold.dim) // f.copies) for f in start.frame.factors]
         self._price = _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
         self._ceiling = ceiling
-        self._singular = max(_NEARLY_SINGULAR, 1e3 * start.frame.rounding_error)
         self._gains: list[float] = []  # the least promised so far, as a power of ten
 
     def __call__(self, state: State) -> bool:
@@ -63,10 +57,7 @@ class Slow:
         gains.append(min([math.log10(abs(move.slope) or 1e-300), *gains[-1:]]))
         if move.kind == "newton" or not iterate.cost < self._ceiling:
             return False
-        has_far_to_go = -move.slope > 100 * _NEARLY_SINGULAR * iterate.size
-        if has_far_to_go and iterate.frame.rounding_error > self._singular:
-            return True
-        if len(gains) < _TRIAL + self._price / 20:
+        if len(gains) < _TRIAL:
             return False
         half = len(gains) // 2
         rate = (gains[-half - 1] - gains[-1]) / half
@@ -75,26 +66,15 @@ class Slow:
 
 
 class Noise:
-    """Notices when Newton steps have stopped gaining, and keeps the point whose error was least."""
+    """Notices when noise in the derivatives has stopped Newton steps from gaining."""
 
     def __init__(self) -> None:
-        self._best: Iterate | None = None
-        self._least, self._idle, self.has_won = math.inf, 0, False
+        self._least, self._idle, self.is_dominant = math.inf, 0, False
 
     def observe(self, move: Move, t: float, error: float) -> None:
         """A share t of the move was taken, from a point whose error was thought to be so large."""
-        origin, best = move.origin, self._best
-        is_falling = best and best.cost - origin.cost > self._least + _SETTLED * origin.size
-        if is_record := is_falling or (t >= 0.5 and error < self._least / 2):
-            self._best, self._least = origin, error
-        is_rounding = error < max(4 * origin.noise, _ROUNDING * origin.sensitivity)
-        is_circling = not is_record and self._least < 100 * _SETTLED * origin.size
-        self._idle = self._idle + 1 if is_rounding or is_circling or t < _BLOCKED else 0
-        self.has_won = self._idle == _PATIENCE or move.relative_length() < _SETTLED
-
-    def step_back(self, state: State) -> Steps:
-        """The step to the best point, if noise has spoilt the later ones."""
-        last, best = state.iterate, self._best
-        if best and 2 * self._least < state.error and best.cost <= last.cost + 1e-9 * last.size:
-            step = Step("newton", last, best, last.frame.difference(best.point))
-            yield State(best, step, False, None, self._least, state.remainder)
+        if t >= 0.5 and error < self._least / 2:  # a short step belies the estimate
+            self._least, self._idle = error, 0
+        elif self._least < 100 * _SETTLED * move.origin.size:
+            self._idle += 1
+        self.is_dominant = self._idle == _PATIENCE or move.relative_length() < _SETTLED

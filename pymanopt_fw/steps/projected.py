@@ -84,7 +84,7 @@ class FreeSteps(ProjectedSteps):
         self._length = SpectralLength()
         self._model = InverseHessian()
         self._last: tuple[Frame, Vector] | None = None
-        self._steepest = self._ratio = self._longest = 0.0
+        self._ratio = self._longest = 0.0
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
@@ -100,16 +100,14 @@ class FreeSteps(ProjectedSteps):
         if not (slope := frame.norm(gradient)):
             return gradient, lambda t: frame.point
         if not self._ratio and (first := self._first()):
-            self._length.value, self._steepest = first, frame.trial_length / first
+            self._length.value = first
         direction = _downhill(self._length, frame, gradient, LONGEST)
         if self._model:
             direction = -self._model.solve(frame, gradient)
             direction = direction * (1 / max(1.0, frame.relative_length(direction) / LONGEST))
         length = allowed = frame.norm(direction)
-        self._steepest = max(self._steepest, slope)
         if self._ratio:
-            growth = _GROWTH if slope > 1e-12 * self._steepest else 1.0  # else it may be rounding
-            allowed = min(length, growth * self._ratio * slope, 2 * max(frame.unit, self._longest))
+            allowed = min(length, _GROWTH * self._ratio * slope, 2 * max(frame.unit, self._longest))
         self._ratio, self._longest = max(self._ratio, allowed / slope), max(self._longest, allowed)
         direction = direction * (length and allowed / length)
         return direction, frame.retraction(direction)

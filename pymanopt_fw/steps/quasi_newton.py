@@ -15,16 +15,13 @@ class QuasiNewton:
     def __init__(self, memory: int = 30, preconditioned: bool = False) -> None:
         self._preconditioned = preconditioned
         self._model = InverseHessian(memory)
-        # Where the cost is concave there is no model, only the length of the next step.
-        self._reach: float | None = None
 
     @property
     def ready(self) -> bool:
-        return bool(self._model or self._reach)
+        return bool(self._model)
 
     def forget(self) -> None:
         self._model.forget()
-        self._reach = None
 
     def observe(self, step: Step, faces: tuple[Face | None, Face | None] = (None, None)) -> None:
         """Learn from a step. On a face, the model is of the cost within the face."""
@@ -36,7 +33,6 @@ class QuasiNewton:
         before = _within(faces[0], step.origin.gradient)
         s, y = carry(step.vector), _within(faces[1], step.end.gradient) - carry(before)
         self._model.update(frame, s, y, carry)
-        self._reach = 3 * step.length
 
     def propose(self, iterate: Iterate, face: Face | None = None) -> Move:
         frame, direction = iterate.frame, None
@@ -46,8 +42,6 @@ class QuasiNewton:
             direction = -self._model.solve(frame, gradient, precondition)
         elif precondition:
             direction = -precondition(gradient)
-        elif self._reach:
-            direction = gradient * (-self._reach / (frame.norm(gradient) or 1.0))
         return descent("quasi-newton", iterate, direction, face)
 
 

@@ -22,8 +22,6 @@ _HIDDEN = 0.1
 _FLAT = 1e-14
 #: A Newton step that moves the point by less shows nothing wrong with it.
 _SHORT = 1e-5
-#: Entries whose rows of the Hessian differ by this factor are scaled apart, in so many rounds.
-_UNLIKE, _ROUNDS = 1e5, 4
 
 
 def saddle_step(
@@ -86,8 +84,8 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
         yield direction, slopes @ shares, values @ shares**2
 
 
-def _scales(iterate: Iterate, vector: Vector, index: int) -> Array | float:
-    """What gives a factor, or each entry of a flat one, a curvature of about 1 in any units."""
+def _scales(iterate: Iterate, vector: Vector, index: int) -> float:
+    """What gives a factor a curvature of about 1 in any units."""
     frame, parts = iterate.frame, iterate.frame.split(vector)
     factor, own = frame.factors[index], parts[index]
 
@@ -97,16 +95,9 @@ def _scales(iterate: Iterate, vector: Vector, index: int) -> Array | float:
 
     if len(parts) == 1 and not factor.has_units:
         return 1.0
-    if not (factor.norm(own) and (size := factor.norm(first := image(own)))):
+    if not (factor.norm(own) and (size := factor.norm(image(own)))):
         return 0.0
-    scale = (factor.norm(own) / size) ** 0.5
-    if not factor.has_units or (np.abs(first[first != 0]) > size / _UNLIKE).all():
-        return scale
-    scales = np.full(own.shape, scale)
-    for count in range(_ROUNDS):  # Ruiz's scaling, with a random sum for each row's largest entry
-        rows = np.abs(scales * (image(scales * own) if count else scale * first)) / factor.norm(own)
-        scales = scales / np.sqrt(np.where(rows > 0, rows, 1))
-    return scales
+    return (factor.norm(own) / size) ** 0.5
 
 
 def _lanczos(

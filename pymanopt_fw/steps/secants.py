@@ -7,9 +7,6 @@ import numpy as np
 
 from ..geometry.frame import Frame, Vector
 
-#: Secants of one Hessian are symmetric. A pair that is this far from it comes from too far away.
-_STALE = 0.05
-
 
 class SpectralLength:
     """Barzilai-Borwein lengths: the long one if s and y line up, else a recent short one."""
@@ -62,11 +59,9 @@ class InverseHessian:
             return
         s, y = s * sy**-0.5, y * sy**-0.5
         carried = [(carry(a), carry(b)) for a, b in self._pairs]
-        skews = [abs(frame.inner(a, y) - frame.inner(b, s)) for a, b in carried]
-        kept = [i for i, skew in enumerate(skews) if skew < _STALE]
         sizes = [_squares(frame, s), _squares(frame, y)]
-        self._pairs = [*(carried[i] for i in kept), (s, y)][-self._memory :]
-        self._sizes = [*(self._sizes[i] for i in kept), sizes][-self._memory :]
+        self._pairs = [*carried, (s, y)][-self._memory :]
+        self._sizes = [*self._sizes, sizes][-self._memory :]
 
     def solve(
         self, frame: Frame, vector: Vector, precondition: Callable[[Vector], Vector] | None = None

@@ -42,12 +42,7 @@ class Contact:
             values, vectors = (
                 (0 * diagonal(gradient), 0 * gradient) if root is None else eigh(gram(root))
             )
-            # Beside far larger eigenvalues, a small one need not be so near to count.
-            sizes = (np.abs(frame.factor @ vectors) ** 2).sum(axis=-2)
-            lax = np.minimum(
-                1e-3 * _TOUCHING * sizes.max(axis=-1, keepdims=True) / (sizes + 1e-300), 1e-3
-            )
-            self._touches.append(values > 1 - np.maximum(touching(frame), lax))
+            self._touches.append(values > 1 - touching(frame))
             normals.append(vectors * self._touches[-1][..., None, :])
         readers = np.concatenate(normals, axis=-1)
         both = all(touches.any() for touches in self._touches)  # else the normals are orthonormal

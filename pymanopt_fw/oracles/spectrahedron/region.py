@@ -20,7 +20,6 @@ from ...geometry.matrices import (
     inner,
     invert_positive,
     norm,
-    svd,
     trace,
 )
 from ...geometry.positive import PositiveFrame
@@ -50,8 +49,6 @@ _EXACT, _NEAREST = 1e-7, 1e-7
 #: A point may be leaving if it has outgrown the centre by this factor, in a direction that changes
 #: no row by more than this share of its terms.
 _GROWN, _RECEDING = 1e10, 1e-7
-#: A face is followed exactly if its rows have fewer entries than this in all.
-_MOST_ENTRIES = 1e5
 
 
 class SliceRegion(Region[PositiveFrame], SpectralSet):
@@ -160,22 +157,8 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         return end, True
 
     def face(self, frame: PositiveFrame, gradient: Array) -> Face:
-        restrict, rows = unpressed(self._contact(frame, gradient).pressure), self._rows
-        if len(rows) * gradient.size > _MOST_ENTRIES:
-            return Face(restrict, self.restore, self._push(frame))
-        held = rows.excess(frame.point) > -touching(frame)
-        each = np.eye(len(rows)).reshape(len(rows), *[1] * (held.ndim - 1), -1) * held
-        normals = rows.packing.pack(frame.from_euclidean(rows.combine(each)))
-        scales = np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
-        normals = rows.packing.pack(restrict(rows.packing.unpack(normals / scales)))
-        _, singular, basis = svd(np.moveaxis(normals, 0, -2))
-        basis = basis * (singular > 1e-8)[..., None]
-
-        def within(vector: Array) -> Array:
-            packed = rows.packing.pack(restrict(vector))[..., None]
-            return rows.packing.unpack((packed - basis.mT @ (basis @ packed))[..., 0])
-
-        return Face(within, self.restore)
+        restrict = unpressed(self._contact(frame, gradient).pressure)
+        return Face(restrict, self.restore, self._push(frame))
 
     def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         return frame.difference(self._anchor(frame))
