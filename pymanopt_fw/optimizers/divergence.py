@@ -13,17 +13,32 @@ from .result import Status
 _RUNAWAY = 1e60
 #: A matrix with this rounding error is about as singular as it can get.
 _NEARLY_SINGULAR = 1e-5
-#: To stop a run at such a matrix, a slope must be this share of the whole gradient.
+#: A run is tested every so many steps, and stopped if it diverges at so many tests in a row.
+_EVERY, _IN_A_ROW = 10, 4
+#: To stop a run that still has steps, a slope must be this share of the whole gradient.
 _STEEP = 1e-3
 
 
-def early_divergence(region: Region, iterate: Iterate) -> Status | None:
-    """Whether to stop a run that still has steps. Only one at an extreme point is tested."""
-    if region.is_open and is_extreme(iterate.frame):
-        return divergence(region, iterate)
-    if region.is_open and iterate.frame.rounding_error > _NEARLY_SINGULAR:
-        return divergence(region, iterate, only_steep=True)
-    return None
+class EarlyDivergence:
+    """Stops a run that still has steps. Its answer may only be far away, so that takes evidence."""
+
+    def __init__(self, region: Region) -> None:
+        self._region, self._steps, self._count = region, 0, 0
+
+    def status(self, iterate: Iterate) -> Status | None:
+        region, frame = self._region, iterate.frame
+        self._steps += 1
+        if not region.is_open:
+            return None
+        if is_extreme(frame):
+            return divergence(region, iterate)
+        if frame.rounding_error > _NEARLY_SINGULAR:
+            return divergence(region, iterate, only_steep=True)
+        if self._steps % _EVERY:
+            return None
+        status = divergence(region, iterate, only_steep=True)
+        self._count = self._count + 1 if status else 0
+        return status if self._count == _IN_A_ROW else None
 
 
 def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> Status | None:

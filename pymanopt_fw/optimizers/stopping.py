@@ -9,7 +9,7 @@ from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from ..steps.certificate import Certificate
 from ..steps.state import State
-from .divergence import early_divergence
+from .divergence import EarlyDivergence
 from .result import Status
 from .tolerance import Tolerance
 
@@ -34,7 +34,7 @@ class Stopping:
         region: Region,
     ) -> None:
         self._options, self._objective, self._certificate = options, start.objective, certificate
-        self._tolerance, self._region = tolerance, region
+        self._tolerance, self._divergence = tolerance, EarlyDivergence(region)
         self._non_finite = deque([start.objective.non_finite_values], maxlen=_RECENT)
         self.iterations, self.is_interrupted = 0, False
 
@@ -51,7 +51,7 @@ class Stopping:
             return Status.CONVERGED
         if step and step.length < options._min_step_size:
             return self.status_without_step(state)
-        return self.limit() or early_divergence(self._region, iterate)
+        return self.limit() or self._divergence.status(iterate)
 
     def status_without_step(self, state: State) -> Status:
         """The status of a state from which there is no step."""

@@ -354,3 +354,9 @@ def test_a_random_set_agrees_with_clarabel(seed):
     if case.bounded:
         for point, bound in zip(points, [*log["gap_bound"], result.gap_bound], strict=True):
             assert case.cost(point) - optimum <= bound + 1e-8 * scale
+
+
+@pytest.mark.parametrize("seed", [106, 501, 919])
+def test_slow_divergence_is_reported_long_before_overflow(seed):
+    case = draw(seed)
+    assert solve(case.problem(), case.oracle(), max_iterations=120).status is Status.UNBOUNDED
