@@ -36,9 +36,9 @@ class EarlyDivergence:
             return divergence(region, iterate, only_steep=True)
         if self._steps % _EVERY:
             return None
-        status = divergence(region, iterate, only_steep=True)
-        self._count = self._count + 1 if status else 0
-        return status if self._count == _IN_A_ROW else None
+        is_growing = divergence(region, iterate, only_steep=True) is Status.UNBOUNDED
+        self._count = self._count + 1 if is_growing else 0
+        return Status.UNBOUNDED if self._count == _IN_A_ROW else None
 
 
 def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> Status | None:

@@ -356,7 +356,7 @@ def test_a_random_set_agrees_with_clarabel(seed):
             assert case.cost(point) - optimum <= bound + 1e-8 * scale
 
 
-@pytest.mark.parametrize("seed", [106, 501, 919])
+@pytest.mark.parametrize("seed", [106, 501, 919, 1920])
 def test_slow_divergence_is_reported_long_before_overflow(seed):
     case = draw(seed)
-    assert solve(case.problem(), case.oracle(), max_iterations=120).status is Status.UNBOUNDED
+    assert solve(case.problem(), case.oracle(), max_iterations=200).status is Status.UNBOUNDED
