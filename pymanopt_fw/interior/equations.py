@@ -19,9 +19,10 @@ _MOST_ROUNDS = 150
 _PRICE = 100
 #: About how many steps like the last one a run has left.
 _STEPS = 15
-#: A cost is not convex if it takes this share off the barrier's curvature. Its steps then go at
-#: most the second figure times as far as the model says.
-_CONCAVE, _OVERSHOOT = 0.1, 10.0
+#: A cost is not convex if it takes this share off the barrier's curvature.
+_CONCAVE = 0.1
+#: Its moves then go at most this many times as far as the model says.
+_OVERSHOOT = 10.0
 
 
 class Direction(NamedTuple):

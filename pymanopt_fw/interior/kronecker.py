@@ -21,8 +21,10 @@ from .block import Product
 _SETTLED, _MOST_ROUNDS = 10.0, 6
 #: One round changes no eigenvalue by more than this factor.
 _MOST_CHANGE = 100.0
-#: Two probes are noisy, so this share of each log change is dropped, up to the second figure.
-_SHRINK, _NOISE = 0.6, 0.5
+#: Two probes are noisy, so this share of the change in each eigenvalue's logarithm is dropped.
+_SHRINK = 0.6
+#: But no more than this is put down to noise.
+_NOISE = 0.5
 #: Where the cost is flat, P follows this share of the barrier's curvature well inside.
 _FLOOR = 1e-4
 

@@ -11,17 +11,24 @@ from .block import Block
 from .dense import join, split
 from .equations import Direction, Equations, Hessian
 
-#: A step uses this share of the way to the boundary, and up to the second more if it is long.
-_INSIDE, _BOLDER = 0.9, 0.09
+#: A step goes this share of the way to the boundary.
+_INSIDE = 0.9
+#: A step that is nearly whole may go this share more.
+_BOLDER = 0.09
 #: The most that a step lowers the weight by; and for a linear cost, whose model is exact.
 _FALL, _LINEAR_FALL = 50.0, 1000.0
-#: The duals are raised by this factor if their imbalance is as many times the barrier's own error;
-#: or if it is the second share of that, and the boundary has cut two steps to the third.
-_RAISE, _UNBALANCED, _SHORT = 10.0, 0.3, 0.5
+#: The duals are raised by this factor if their imbalance is as many times the barrier's error.
+_RAISE = 10.0
+#: After two short steps, an imbalance of this share of that error is enough.
+_UNBALANCED = 0.3
+#: A step is short if the boundary cuts it to this share.
+_SHORT = 0.5
 #: A weight within this factor of the lowest that is wanted has arrived.
 _CLOSE = 3.0
-#: Conjugate gradients stop at this share of the squared residual, and never go below the second.
-_FORCING, _EXACT = 1e-2, 1e-12
+#: Conjugate gradients stop at this share of the squared residual.
+_FORCING = 1e-2
+#: For a linear cost they go on to this share, and no system is solved further.
+_EXACT = 1e-12
 
 
 class Plan(NamedTuple):

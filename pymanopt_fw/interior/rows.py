@@ -14,8 +14,10 @@ from .elimination import Elimination, Matrix
 from .gram import dense
 from .solvers import scaled_cholesky
 
-#: A point may miss a constraint by this share of the row's terms. It is mended past the second.
-_ROUNDING, _HELD = 5e-13, 2e-14
+#: A feasible point may miss a constraint by this share of the row's terms.
+_ROUNDING = 5e-13
+#: A point that misses an equality by this share is moved back onto it.
+_HELD = 2e-14
 #: Rows that are this near to dependent are so, and values this near to consistent.
 _DEPENDENT, _CONSISTENT = 1e-12, 1e-10
 #: A factorisation of few operations is done by QR, and a larger one by the normal equations.

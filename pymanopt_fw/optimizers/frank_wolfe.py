@@ -18,8 +18,8 @@ from .options import read_limits
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 
-#: Pymanopt's limits that are off unless passed. The first two depend on the data's units; its
-#: own gradient methods never apply the third.
+#: Pymanopt's limits that are off unless passed. Norms and lengths depend on the data's units,
+#: and its own gradient methods never limit cost evaluations.
 _OFF = {"min_gradient_norm": 0.0, "min_step_size": 0.0, "max_cost_evaluations": math.inf}
 
 

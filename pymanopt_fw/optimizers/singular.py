@@ -10,9 +10,12 @@ from ..steps.state import State
 from .divergence import is_extreme
 from .tolerance import DIGITS, NEAR_ZERO
 
-#: An eigenvalue has vanished if it is below this share of the largest, past a gap of this factor;
-#: or if the way ahead takes the third share off it.
-_SMALL, _GAP, _SHRINKING = 1e-7, 1e3, 0.2
+#: An eigenvalue may have vanished if it is below this share of the largest.
+_SMALL = 1e-7
+#: It has if it also lies below a gap of this factor in the spectrum.
+_GAP = 1e3
+#: So has one that the rest of the way would shrink by this share.
+_SHRINKING = 0.2
 
 
 def has_vanished(iterate: Iterate, start: Iterate, certificate: Certificate) -> bool:

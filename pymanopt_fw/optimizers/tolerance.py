@@ -14,8 +14,10 @@ DIGITS = 1e-8
 NEAR_ZERO = 1e-4
 #: However large the rounding error is, it counts as at most this share.
 _MOST_ROUNDING = 1e-4
-#: If Newton steps put the error below the first share of the cost, the second will do for the gap.
-_SETTLED, _ENOUGH = 1e-10, 1e-6
+#: Newton steps have nothing left to gain if they put the error below this share of the cost.
+_SETTLED = 1e-10
+#: The tolerance on the gap is then this.
+_ENOUGH = 1e-6
 
 
 class Tolerance:

@@ -14,9 +14,12 @@ _COST_SHARE, _POINT_SHARE = 0.1, 1e-8
 _NEARLY = 1e-4
 #: Nor does it fall for the point's sake once its rounding error is this share of it.
 _MOST_ROUNDING = 1e-5
-#: A cost creeps if it falls steadily over two windows of steps, by a small share of its whole fall.
-#: It is then expected to go on so for many windows.
-_WINDOW, _CREEP, _AHEAD = 6, 1e-2, 30.0
+#: A cost creeps if it falls at a steady rate over two windows of this many steps.
+_WINDOW = 6
+#: And if the last window's fall is below this share of the whole fall.
+_CREEP = 1e-2
+#: It is then expected to go on falling for this many windows.
+_AHEAD = 30.0
 
 
 class Schedule:

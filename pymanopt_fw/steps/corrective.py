@@ -11,8 +11,10 @@ from .newton import newton_steps
 from .progress import Slow, Stall
 from .state import Goal, State, Steps, follow
 
-#: Newton steps begin again, or a Frank-Wolfe step counts, only for these shares of the cost.
-_NEW_GROUND, _GAIN = 1e-9, 1e-11
+#: Newton steps begin again once the cost is this share below where they ended.
+_NEW_GROUND = 1e-9
+#: A Frank-Wolfe step that gains less than this share of the cost ends the run.
+_GAIN = 1e-11
 
 
 def corrective_steps(
@@ -22,6 +24,7 @@ def corrective_steps(
     goal: Goal,
     frank_wolfe_steps: Callable[[Iterate], Steps],
 ) -> Steps:
+    """The steps end when none lowers the cost, or when Newton's have left only rounding."""
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:

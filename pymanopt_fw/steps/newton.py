@@ -20,8 +20,10 @@ from .line_search import shortened
 from .progress import Noise
 from .state import Goal, State, Steps
 
-#: After a move of the first share of the point, it may be optimal. The second ends a search.
-_SHORT, _SHORTEST = 1e-6, 1e-13
+#: With no barrier, a point may be optimal after a move of this share of it.
+_SHORT = 1e-6
+#: A search gives up at this share of the point.
+_SHORTEST = 1e-13
 #: A quadratic cost gains half of what its slope promises. One that gains this is flattening out,
 #: as a logarithm does, so steps this many times longer are tried.
 _FLATTENING, _FURTHER = 0.6, 4.0

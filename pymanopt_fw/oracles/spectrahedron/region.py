@@ -44,8 +44,10 @@ from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
 from .dual import Dual
 from .feasible_set import FeasibleSet
 
-#: A vertex is found to this share of its gap, and a nearest point to the square of the second.
-_EXACT, _NEAREST = 1e-7, 1e-7
+#: A vertex is found to this share of its gap.
+_EXACT = 1e-7
+#: A nearest point is found to this share of its size.
+_NEAREST = 1e-7
 #: A point may be leaving if it has outgrown the centre by this factor, in a direction that changes
 #: no row by more than this share of its terms.
 _GROWN, _RECEDING = 1e10, 1e-7
