@@ -149,6 +149,8 @@ class Run:
             objective.correct(multiples)
             self._best = Iterate(objective, outcome.iterate.frame)
             outcome = self._descend(State(self._best))
+        if self._is_beaten(outcome, noise):  # the cost is not convex, and the run changed valleys
+            outcome = self._descend(State(self._best))
         if self._is_beaten(outcome, noise):
             return outcome._replace(status=Status.STALLED)
         return outcome

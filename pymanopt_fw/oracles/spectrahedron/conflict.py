@@ -10,9 +10,10 @@ from ...interior.programs import find_inside
 from ...interior.rows import Conflict
 from .constraints import Constraints
 
-#: Each try at a shorter list of names is a search. They may take about this many operations in all,
-#: and a small one counts as the second figure.
-_BUDGET, _OVERHEAD = 1e9, 4e7
+#: Each try at a shorter list of names is a search. They may take about this many operations in all.
+_BUDGET = 1e9
+#: However small it is, a search counts as this many operations.
+_OVERHEAD = 4e7
 #: A constraint with less than this share of the largest blame has no part in the conflict.
 _INNOCENT = 1e-6
 _MOST_NAMES = 8
