@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import Ray, Region
+from ..oracles.region import FAR, Ray, Region
 from ..problems.iterates import Iterate, Move
 from .result import Status
 
@@ -22,8 +22,8 @@ _STEEP = 1e-3
 class EarlyDivergence:
     """Stops a run that still has steps. Its answer may only be far away, so that takes evidence."""
 
-    def __init__(self, region: Region) -> None:
-        self._region, self._steps, self._count = region, 0, 0
+    def __init__(self, region: Region, start: Iterate) -> None:
+        self._region, self._start, self._steps, self._count = region, start, 0, 0
 
     def status(self, iterate: Iterate) -> Status | None:
         region, frame = self._region, iterate.frame
@@ -34,11 +34,13 @@ class EarlyDivergence:
             return divergence(region, iterate)
         if frame.rounding_error > _NEARLY_SINGULAR:
             return divergence(region, iterate, only_steep=True)
-        if self._steps % _EVERY:
+        # No curvature can turn a linear cost back, so one test is enough.
+        is_sure = iterate.objective.is_linear and iterate.size > FAR * self._start.size
+        if self._steps % _EVERY and not is_sure:
             return None
         is_growing = divergence(region, iterate, only_steep=True) is Status.UNBOUNDED
         self._count = self._count + 1 if is_growing else 0
-        return Status.UNBOUNDED if self._count == _IN_A_ROW else None
+        return Status.UNBOUNDED if self._count >= (1 if is_sure else _IN_A_ROW) else None
 
 
 def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> Status | None:

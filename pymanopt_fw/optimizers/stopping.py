@@ -34,7 +34,7 @@ class Stopping:
         region: Region,
     ) -> None:
         self._options, self._objective, self._certificate = options, start.objective, certificate
-        self._tolerance, self._divergence = tolerance, EarlyDivergence(region)
+        self._tolerance, self._divergence = tolerance, EarlyDivergence(region, start)
         self._non_finite = deque([start.objective.non_finite_values], maxlen=_RECENT)
         self.iterations, self.is_interrupted = 0, False
 

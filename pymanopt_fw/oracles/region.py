@@ -182,7 +182,7 @@ class Region(Generic[FrameT]):
         return iter(())
 
     def active(self, frame: FrameT, gradient: Vector) -> dict[str, ActiveConstraint]:
-        """The constraints within about 1e-7 of their limits, each under its argument's name.
+        """The constraints within about 1e-6 of their limits, each under its argument's name.
 
         A multiplier has that argument's shape. At the answer, they balance the gradient.
         """

@@ -9,6 +9,7 @@ from ..geometry.interval import Interval
 from ..geometry.matrices import Array, adjoint, congruence, inner, norm
 from ..geometry.positive import PositiveFrame
 from ..oracles.interval.projection import Neighbourhood
+from ..oracles.interval.vertices import WhitenedInterval
 from ..oracles.region import ending_at
 from .metric import FittedMetric
 from .projected import ProjectedSteps
@@ -31,6 +32,7 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
         self._alone = alone
         self._interval = interval
         self._metric = FittedMetric()
+        self._is_linear = False
         self._last: tuple[PositiveFrame, Array] | None = None
         # Of the last proposal: its end, and the set's push against it.
         self._proposed: tuple[Array, Array] | None = None
@@ -47,9 +49,9 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
             change = gradient - congruence(adjoint(origin.inverse @ frame.factor), previous)
             step = -frame.difference(origin.point)
             secant = step, change
-            is_linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
+            self._is_linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
             is_closed = self._interval.lower is not None and self._interval.upper is not None
-            self.failing = is_linear and not is_closed  # such steps only shrink or grow it
+            self.failing = self._is_linear and not is_closed  # such steps only shrink or grow it
         self._metric.move_to(frame, secant)
         self.rescaled = self._metric.power > 0
         if self._proposed is not None and frame.point is self._proposed[0]:
@@ -62,6 +64,11 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
+        if self._is_linear and not self.failing:  # an endless step would project to the vertex
+            self.touched = True
+            point = WhitenedInterval(self._interval, frame).linear_point(gradient)
+            direction = frame.difference(point)
+            return direction, ending_at(point, frame.chord(direction))
         box = Neighbourhood(self._interval, frame, self._metric.axes, self._metric.scales)
         slope, size = congruence(adjoint(box.outward), gradient), norm(box.widths)
         length = self._metric.length.at(

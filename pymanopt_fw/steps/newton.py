@@ -102,6 +102,8 @@ def _search(move: Move, plan: Plan) -> float:
 
     while move.relative_length(t) > _SHORTEST:
         change = merit(t)
+        if change < math.inf and origin.objective.is_linear and _is_still_linear(move, t):
+            return t
         if change <= 4 * origin.noise + 1e-4 * t * min(slope, 0):
             if t == 1 and change < _FLATTENING * slope < -4e3 * origin.noise:
                 while _FURTHER * t <= min(longest, _FURTHER**5) and merit(_FURTHER * t) < merit(t):
@@ -110,3 +112,8 @@ def _search(move: Move, plan: Plan) -> float:
                 return t
         t = shortened(t, slope, change)
     return 0.0
+
+
+def _is_still_linear(move: Move, t: float) -> bool:
+    """If the cost at t bears it out, the plan was exact, and needs no search."""
+    return bool(move.step(t)) and move.origin.objective.is_linear
