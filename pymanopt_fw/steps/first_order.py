@@ -43,7 +43,11 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
         projection.observe(iterate.frame, iterate.gradient)
         model.observe(step, is_clear())
         next_move = cache(partial(propose, iterate))
-        yield State(iterate, step, not projection.failing, next_move)
+        yield (
+            State(iterate, step, False)
+            if projection.failing
+            else State(iterate, step, True, next_move)
+        )
 
 
 class _QuasiNewtonWithin(Model):

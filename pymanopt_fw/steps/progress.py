@@ -16,6 +16,8 @@ _DIGITS = 16
 _TRIAL = 18
 #: What Newton steps cost in all, in first-order steps, and the most that their products add.
 _OVERHEAD, _PRODUCTS = 50, 100
+#: The rounding error of a point that is nearly singular, as a share of it.
+_NEARLY_SINGULAR = 1e-8
 #: Noise is suspected once Newton's error is near this share of the cost, or its move of the point.
 _SETTLED = 1e-10
 #: So many Newton steps in a row may gain nothing.
@@ -49,14 +51,19 @@ class Slow:
         shapes = [(f.copies, int(f.manifold.dim) // f.copies) for f in start.frame.factors]
         self._price = _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
         self._ceiling = ceiling
+        self._singular = max(_NEARLY_SINGULAR, 1e3 * start.frame.rounding_error)
         self._gains: list[float] = []  # the least promised so far, as a power of ten
 
     def __call__(self, state: State) -> bool:
-        assert state.next_move is not None
+        if state.next_move is None:  # they have none to offer
+            return True
         iterate, move, gains = state.iterate, state.next_move(), self._gains
         gains.append(min([math.log10(abs(move.slope) or 1e-300), *gains[-1:]]))
         if move.kind == "newton" or not iterate.cost < self._ceiling:
             return False
+        has_far_to_go = -move.slope > 100 * _NEARLY_SINGULAR * iterate.size
+        if has_far_to_go and iterate.frame.rounding_error > self._singular:
+            return True  # the point is collapsing, and it would take many steps to grow it back
         if len(gains) < _TRIAL:
             return False
         half = len(gains) // 2
