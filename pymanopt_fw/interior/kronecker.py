@@ -18,7 +18,7 @@ from ..geometry.positive import PositiveFrame
 from .block import Product
 
 #: At first, rounds go on until one changes P's shape by less than this factor. Then one will do.
-_SETTLED, _MOST_ROUNDS = 10.0, 6
+_CLOSE_ENOUGH, _MOST_ROUNDS = 10.0, 6
 #: One round changes no eigenvalue by more than this factor.
 _MOST_CHANGE = 100.0
 #: Two probes are noisy, so this share of the change in each eigenvalue's logarithm is dropped.
@@ -42,7 +42,7 @@ class Kronecker:
         rounds, self._rounds = self._rounds, 1
         for _ in range(rounds):
             floor = gram(self._inverse @ adjoint(inside)) * (_FLOOR * weight) ** 0.5
-            if self._improve(frame, product, floor) < _SETTLED:
+            if self._improve(frame, product, floor) < _CLOSE_ENOUGH:
                 break
 
     def inverse(self) -> Array:

@@ -12,7 +12,7 @@ from .result import Status
 #: Entries beyond this, or its inverse, are on their way to overflow.
 _RUNAWAY = 1e60
 #: A matrix with this rounding error is about as singular as it can get.
-_NEARLY_SINGULAR = 1e-5
+_MOST_ROUNDING_ERROR = 1e-5
 #: A run is tested every so many steps, and stopped if it diverges at so many tests in a row.
 _EVERY, _IN_A_ROW = 10, 4
 #: To stop a run that still has steps, a slope must be this share of the whole gradient.
@@ -32,7 +32,7 @@ class EarlyDivergence:
             return None
         if is_extreme(frame):
             return divergence(region, iterate)
-        if frame.rounding_error > _NEARLY_SINGULAR:
+        if frame.rounding_error > _MOST_ROUNDING_ERROR:
             return divergence(region, iterate, only_steep=True)
         # No curvature can turn a linear cost back, so one test is enough.
         is_sure = iterate.objective.is_linear and iterate.size > FAR * self._start.size

@@ -29,7 +29,11 @@ class Part(NamedTuple):
 
 
 class Scale:
-    """One run's estimates."""
+    """One run's estimates.
+
+    Attributes:
+        total: The whole scale, at the point that was last judged.
+    """
 
     def __init__(self, certificate: Certificate, region: Region) -> None:
         self._certificate, self._region = certificate, region

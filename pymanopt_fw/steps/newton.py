@@ -31,6 +31,10 @@ _FLATTENING, _FURTHER = 0.6, 4.0
 _CENTRED = 0.1
 
 
+class _OutOfTimeError(Exception):
+    """Ends a plan between two Hessian products, so that ``max_time`` holds."""
+
+
 def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
     """Step inside, and follow the central path until noise hides it. Not every set has one."""
     entering = entering_step(region, iterate)
@@ -53,7 +57,8 @@ def _central_path(
     iterate: Iterate, region: Region, method: Interior, certificate: Certificate, goal: Goal
 ) -> Steps:
     schedule, noise = Schedule(method, goal), Noise()
-    with suppress(np.linalg.LinAlgError, TimeoutError):
+    # Near the boundary any factorisation may fail. The steps that come next then take over.
+    with suppress(np.linalg.LinAlgError, _OutOfTimeError):
         while not noise.is_dominant:
             plan, move = _plan(iterate, method, schedule)
             step = (t := _search(move, plan)) and move.step(t)
@@ -88,7 +93,7 @@ def _plan(iterate: Iterate, method: Interior, schedule: Schedule) -> tuple[Plan,
 
 def _hessian(iterate: Iterate, parts: Sequence[Vector]) -> Sequence[Vector]:
     if time.time() > iterate.objective.deadline:
-        raise TimeoutError
+        raise _OutOfTimeError
     return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))
 
 
