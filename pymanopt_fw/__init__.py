@@ -11,6 +11,7 @@ from .oracles.ball import BallOracle
 from .oracles.box import BoxOracle
 from .oracles.check import OracleReport, check_oracle
 from .oracles.condition import ConditionOracle
+from .oracles.conic.oracle import CvxpyOracle
 from .oracles.interval.oracle import IntervalOracle
 from .oracles.nonnegative import NonNegativeOracle
 from .oracles.product import ProductOracle
@@ -43,6 +44,7 @@ __all__ = [
     "BarzilaiBorwein",
     "BoxOracle",
     "ConditionOracle",
+    "CvxpyOracle",
     "Diminishing",
     "FrankWolfe",
     "FrankWolfeResult",

@@ -63,7 +63,7 @@ class DenseModel:
         self._shapes = block_shapes(shapes)
         self._is_whole = len(self._shapes) == 1 and self._shapes[0][0] == 1
         self._blocks = [
-            _made_positive(self._measure(index, product), diagonal)
+            made_positive(self._measure(index, product), diagonal)
             for index, diagonal in enumerate(split(curvature, self._shapes))
         ]
 
@@ -145,7 +145,7 @@ def _order(parts: Sequence[tuple[Shape, int]]) -> Array:
     return np.argsort(join(is_late), kind="stable")
 
 
-def _made_positive(block: Array, curvature: Array) -> Array:
+def made_positive(block: Array, curvature: Array) -> Array:
     # Ruiz's scaling first, so that the outcome does not depend on the units of each unknown.
     sizes, scales = np.abs(block), np.ones_like(curvature)
     for _ in range(8):

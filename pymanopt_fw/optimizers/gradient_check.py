@@ -117,7 +117,7 @@ def _measure(move: Move) -> _Slopes | None:
 def _slopes(move: Move, length: float) -> _Slopes | None:
     origin = move.origin
     points = [origin, *(move.at(length * share) for share in (0.25, 0.5, 0.75, 1.0))]
-    costs, end = np.array([each.cost if each else math.nan for each in points]), points[-1]
+    costs, end = np.array([each.smooth_cost if each else math.nan for each in points]), points[-1]
     if end is None or not np.isfinite(costs).all() or len(set(costs)) < 4 or not end.is_sound():
         return None
     *measured, fourth = _STENCILS @ (costs - costs[0])

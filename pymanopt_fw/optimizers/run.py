@@ -58,7 +58,7 @@ class Run:
         self._region = region = bind(settings.oracle, problem.manifold)
         self._corrective = corrective = settings.corrective and region.can_project
         self.objective = objective = Objective(problem, reuses=corrective)
-        objective.deadline = began + optimizer._max_time
+        objective.deadline, objective.penalty = began + optimizer._max_time, region.penalty
         for part in region.parts or [region]:
             part.deadline = objective.deadline
         if initial_point is not None:
@@ -129,7 +129,8 @@ class Run:
         """A step from a stationary point that gains: along a long chord, or off a saddle."""
         iterate, tolerance, objective = state.iterate, self._tolerance, self.objective
         step = self._certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100)
-        if not step and self._corrective and not (objective.convexity or objective.is_linear):
+        is_convex = objective.convexity or objective.is_linear
+        if not step and self._corrective and not (is_convex or self._region.has_models):
             # A barrier leaves a gain of its own, and a user's start may have a symmetry.
             barrier = tolerance.allowed_error(iterate) if state.remainder is not None else 0.0
             is_thorough = bool(self._is_users_start or self._region.own_start)

@@ -41,7 +41,7 @@ class Scale:
         # For each factor: the curvature that steps have shown, and the one last measured.
         self._secants: list[float] | None = None
         self._measured: tuple[Iterate, list[float]] | None = None
-        # Of flat factors: the longest way to a vertex, and the largest point, seen so far.
+        # Of flat factors: the longest step or way to a vertex, and the largest point, seen so far.
         self._extents = [0.0] * len(free)
         self._largest = [0.0] * len(free)
         self.total = 0.0
@@ -53,6 +53,8 @@ class Scale:
         for i, (factor, s, y) in enumerate(parts):
             self._largest[i] = max(self._largest[i], step.origin.frame.factors[i].unit)
             if length := factor.norm(s):
+                if factor.has_units and not self._free[i]:
+                    self._extents[i] = max(self._extents[i], length)
                 # Newton steps towards a singular answer are long where the cost is flat.
                 secants[i] = max(factor.norm(y) / length, secants[i] * (step.kind == "newton"))
 
@@ -129,6 +131,14 @@ class Scale:
                 unit = min(max(unit, _FLOOR * reach), reach or unit) or 1.0
                 parts[i] = Part(factor.norm(gradient) * unit, curvature * unit**2)
         self.total = sum(part.scale for part in parts.values())
+        # A penalty, or a constraint that couples factors, makes a gap more than their own slopes.
+        if self._region.solves_models:
+            return [Part(self._region.ask_bound(frame, iterate.gradient, NEAR) or 0.0, self.total)]
+        for i, (factor, gradient, _, _) in rows:
+            if self._part(i).solves_models:
+                parts[i] = Part(
+                    self._part(i).ask_bound(factor, gradient, NEAR) or 0.0, parts[i].scale
+                )
         return list(parts.values())
 
     def _measure(self, iterate: Iterate) -> list[float]:

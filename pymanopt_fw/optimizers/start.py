@@ -8,6 +8,7 @@ import numpy as np
 
 from ..geometry.frame import Point
 from ..geometry.matrices import diagonal, outer
+from ..geometry.positive import PositiveFrame
 from ..oracles.region import OPEN_RANGE, Region
 from ..oracles.spectral import SpectralSet
 from ..problems.iterates import Iterate
@@ -45,6 +46,7 @@ def preferred_start(region: Region, objective: Objective) -> Iterate:
             points[index] = part.start(level, generic=True)
     start = Iterate.at(objective, points if region.parts else points[0])
     has_rows = isinstance(region.form, SpectralSet) and region.form.is_costly
+    has_rows = has_rows or (region.solves_models and isinstance(start.frame, PositiveFrame))
     return _in_own_units(region, start) if has_rows else start
 
 
@@ -95,10 +97,12 @@ class _Scales:
         """At an extreme scale, a cost can be rounding alone, and far below its true least value."""
         with suppress(Exception):
             here, there = self._at(level), self._at(level + _NUDGE)
-            cost = here.known_cost = self(level)
+            cost = here.known_cost = self(level) - here.penalty
             slope = here.frame.inner(here.gradient, here.frame.difference(there.point))
             size = abs(cost) + min(here.sensitivity, max(self.costs.values()) - cost)
-            return max(abs(there.cost - cost - slope), here.measured_noise()) <= _NOISY * size
+            return (
+                max(abs(there.smooth_cost - cost - slope), here.measured_noise()) <= _NOISY * size
+            )
         return False
 
     def _at(self, level: Level) -> Iterate:

@@ -28,6 +28,8 @@ class OwnOracle:
     takes any array that it has a formula for, and a matrix's symmetric part stands for the matrix.
     """
 
+    _has_penalty = False
+
     def __call__(self, manifold: Manifold, point: Point, gradient: Vector) -> Vertex:
         """Return the vertex for a Riemannian gradient, with its direction and any gap bound."""
         vertex = self._vertex(manifold, point, gradient, None)
@@ -63,6 +65,8 @@ class OwnOracle:
             frame_at(manifold, point),
             read_tangent(gradient, manifold, point, "gradient"),
         )
+        for part in region, *region.parts:
+            part.penalty = None  # the protocol is about the set alone
         answer = region.ask(frame, frame.coordinates(gradient), geometry)
         return answer and Vertex(answer.point, frame.tangent(answer.direction), answer.gap_bound)
 
@@ -95,7 +99,16 @@ def check_callable(oracle: Any, name: str) -> None:
 def bind(oracle: LinearOracle, manifold: Manifold) -> Region:
     """A new region for any oracle."""
     user = UserRegion(oracle, manifold)
-    if not isinstance(oracle, OwnOracle) or _replaces(oracle, "project", "violation"):
+    if not isinstance(oracle, OwnOracle):
+        return user
+    if oracle._has_penalty and _replaces(
+        oracle, "__call__", "linear_vertex", "project", "violation"
+    ):
+        raise TypeError(
+            f"{type(oracle).__name__} replaces a method that knows nothing of the penalty, which "
+            "would be lost. Use the oracle as it comes, or give it no penalty."
+        )
+    if _replaces(oracle, "project", "violation"):
         return user
     region = oracle._region(manifold)
     if _replaces(oracle, "__call__", "linear_vertex"):

@@ -29,6 +29,7 @@ class ProductOracle(OwnOracle):
         for index, oracle in enumerate(self._oracles):
             if oracle is not None:
                 check_callable(oracle, f"oracles[{index}]")
+        self._has_penalty = any(getattr(oracle, "_has_penalty", False) for oracle in self._oracles)
 
     def __repr__(self) -> str:
         return f"ProductOracle({list(self._oracles)})"
@@ -54,6 +55,10 @@ class _Product(Region):
         self.can_project = all(part.can_project for part in parts)
         self.is_open = any(part.is_open for part in parts)
         self.is_smooth = all(part.is_smooth for part in parts)
+        if any(part.penalty for part in parts):
+            self.penalty = lambda point: sum(
+                part.penalty(each) for part, each in zip(parts, point, strict=True) if part.penalty
+            )
 
     def ask(
         self, frame: Frame, gradient: Vector, geometry: str | None = None, rough: bool = False

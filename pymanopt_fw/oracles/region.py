@@ -105,6 +105,10 @@ class Region(Generic[FrameT]):
     is_open = False
     #: Whether the boundary is smooth, so that quasi-Newton steps can slide along it.
     is_smooth = False
+    #: Whether ``minimise_model`` works. It then brings all of the set's corrective steps.
+    solves_models = False
+    #: A convex function of the point, which a run adds to the cost. Gaps and bounds include it.
+    penalty: Callable[[Point], float] | None = None
     #: The form of a set of matrices that can be projected on in the metric that a cost needs.
     form: "Interval | SpectralSet | None" = None
     #: For a product, a region for each factor.
@@ -177,6 +181,17 @@ class Region(Generic[FrameT]):
         """The set as cones and rows, for Newton steps from a point strictly inside."""
         return None
 
+    def minimise_model(
+        self, frame: FrameT, gradient: Vector, hessian: Array, scale: float
+    ) -> Answer | None:
+        """The least of a quadratic model plus the penalty; ``None`` if it is not found.
+
+        Args:
+            hessian: Positive semidefinite, in the ``Basis`` of the frame's coordinates.
+            scale: How much the cost varies when the point's leading digit changes.
+        """
+        return None
+
     def rays(self, frame: FrameT, gradient: Vector) -> Iterator[Ray]:
         """The ways out through open sides, where the point is extreme enough to be taking one."""
         return iter(())
@@ -218,6 +233,11 @@ class Region(Generic[FrameT]):
     def path(self, frame: FrameT, direction: Vector, geometry: str | None = None) -> Curve:
         chord = (geometry or self.geometries[0]) == EUCLIDEAN
         return frame.chord(direction) if chord else frame.geodesic(direction)
+
+    @property
+    def has_models(self) -> bool:
+        """Whether the set, or a factor of it, solves models."""
+        return any(part.solves_models for part in self.parts or [self])
 
     @property
     def free_factors(self) -> list[bool]:

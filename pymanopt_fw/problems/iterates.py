@@ -26,6 +26,7 @@ class Iterate:
         self.frame = frame
         self.point = frame.point
         self.known_cost: float | None = None
+        self._penalty: float | None = None
         self._noise: float | None = None
         self._gradient: tuple[Vector, float, Vector] | None = None
 
@@ -43,6 +44,17 @@ class Iterate:
 
     @property
     def cost(self) -> float:
+        return self.smooth_cost + self.penalty
+
+    @property
+    def penalty(self) -> float:
+        if self._penalty is None:
+            self._penalty = self.objective.penalty(self.point) if self.objective.penalty else 0.0
+        return self._penalty
+
+    @property
+    def smooth_cost(self) -> float:
+        """The problem's own cost, to which the derivatives belong."""
         if self.known_cost is None:
             self.known_cost = math.nan
             with self._forgiving(), np.errstate(all="ignore"):
@@ -112,7 +124,7 @@ class Iterate:
         return 0 * vector
 
     def is_sound(self, with_cost: bool = True) -> bool:
-        if (with_cost or self.known_cost is not None) and not math.isfinite(self.cost):
+        if (with_cost or self.known_cost is not None) and not math.isfinite(self.smooth_cost):
             return False
         return math.isfinite(self.gradient_norm)
 
@@ -158,7 +170,7 @@ class Iterate:
         curve, changes = frame.line(frame.join(moves)), []
         for t in 1.0, -1.0:
             if other := Iterate.trial(self.objective, curve(t)):
-                changes.append(abs(other.cost - self.cost))
+                changes.append(abs(other.smooth_cost - self.smooth_cost))
         return max((change for change in changes if change < math.inf), default=math.inf)
 
     def _forgiving(self) -> AbstractContextManager[None]:
@@ -168,7 +180,7 @@ class Iterate:
     def _differentiate(self) -> tuple[Vector, float, Vector]:
         if self._gradient is None:
             gradient, size, given = None, math.nan, None
-            cost = self.cost if self.objective.is_linear else self.known_cost
+            cost = self.smooth_cost if self.objective.is_linear else self.known_cost
             with self._forgiving(), np.errstate(all="ignore"):
                 gradient, given = self.objective.gradient(self.frame, cost)
                 size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
@@ -219,15 +231,21 @@ class Move:
         return self.origin.frame.relative_length(t * self.direction)
 
     def change(self, t: float) -> float:
-        """The cost at ``t`` less the cost at 0; infinite where the cost is not finite.
+        """The cost at ``t`` less the cost at 0; infinite where the cost is not finite."""
+        change, end = self.smooth_change(t), self.at(t)
+        rise = end.penalty - self.origin.penalty if end and change < math.inf else 0.0
+        return change + rise if math.isfinite(rise) else math.inf
+
+    def smooth_change(self, t: float) -> float:
+        """The same, without the penalty.
 
         Differences of the cost drown in rounding long before the gradient does, so over a short
         step this integrates the gradient instead.
         """
-        origin, before, end = self.origin, self.origin.cost, self.at(t)
-        if end is None or not math.isfinite(end.cost):
+        origin, before, end = self.origin, self.origin.smooth_cost, self.at(t)
+        if end is None or not math.isfinite(end.smooth_cost):
             return math.inf
-        difference = end.cost - before
+        difference = end.smooth_cost - before
         # No convex cost falls faster than its slope. One that has become rounding alone often does.
         if (
             -difference > origin.size - 2 * t * self.slope

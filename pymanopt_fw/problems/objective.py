@@ -24,6 +24,7 @@ class Objective:
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
         checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
+        penalty: What the set adds to the cost. Derivatives leave it out.
         deadline: When the run's time is up.
         warnings: What the user should be warned of when the run ends.
     """
@@ -47,6 +48,7 @@ class Objective:
         self.has_written_hessian = not self._own and _is_written(problem, "hessian")
         self._multiples: list[float] | None = None
         self.warnings: list[str] = []
+        self.penalty: Callable[[Point], float] | None = None
         self.deadline, self.checks_cost = math.inf, True
         self._linearity = Linearity() if reuses and self._euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)

@@ -9,6 +9,7 @@ from .certificate import Certificate
 from .first_order import first_order_steps
 from .newton import newton_steps
 from .progress import Slow, Stall
+from .proximal import proximal_steps
 from .state import Goal, State, Steps, follow
 
 #: Newton steps begin again once the cost is this share below where they ended.
@@ -25,6 +26,9 @@ def corrective_steps(
     frank_wolfe_steps: Callable[[Iterate], Steps],
 ) -> Steps:
     """The steps end when none lowers the cost, or when Newton's have left only rounding."""
+    if region.has_models:
+        yield from proximal_steps(state.iterate, region)
+        return
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:

@@ -9,7 +9,7 @@ from ..problems.structured import Model
 from .interval import IntervalSteps
 from .line_search import Backtracking
 from .mirror import MirrorSteps
-from .projected import FreeSteps, GeodesicSteps, ProductSteps, ProjectedSteps
+from .projected import FreeSteps, GeodesicSteps, NoSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
 from .state import State, Steps
 
@@ -87,6 +87,8 @@ def _if_feasible(region: Region, move: Move | None) -> Move | None:
 def _projected_steps(region: Region, start: Iterate, index: int = 0) -> ProjectedSteps:
     if region.parts:
         return ProductSteps([_projected_steps(p, start, i) for i, p in enumerate(region.parts)])
+    if region.solves_models:
+        return NoSteps()
     if isinstance(region.form, Interval):
         return IntervalSteps(region.form, alone=len(start.frame.factors) == 1)
     if region.form:

@@ -33,11 +33,11 @@ class Stall:
 
     def __call__(self, state: State) -> bool:
         assert state.step is not None
-        cost, length = state.iterate.known_cost, state.step.length
+        iterate, length = state.iterate, state.step.length
         self._count += 1
-        if cost is None:  # a step rule that ignores the cost is not judged by it
+        if iterate.known_cost is None:  # a step rule that ignores the cost is not judged by it
             self._last_record = self._count
-        elif cost < self._cost - _ROUNDING * abs(cost):
+        elif (cost := iterate.cost) < self._cost - _ROUNDING * abs(cost):
             self._cost, self._last_record = cost, self._count
         if length < 0.9 * self._shortest:
             self._shortest, self._last_record = length, self._count

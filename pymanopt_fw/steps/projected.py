@@ -113,6 +113,19 @@ class FreeSteps(ProjectedSteps):
         return direction, frame.retraction(direction)
 
 
+class NoSteps(ProjectedSteps):
+    """Holds a factor still."""
+
+    touched = True
+
+    def observe(self, frame: Frame, gradient: Vector) -> None:
+        self._point, self._gradient = frame.point, gradient
+
+    def propose(self) -> tuple[Vector, Curve]:
+        point = self._point
+        return 0.0 * self._gradient, lambda t: point
+
+
 class ProductSteps(ProjectedSteps):
     """Each factor finds its own step length, so their units need not agree."""
 

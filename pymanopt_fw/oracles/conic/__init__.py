@@ -1,0 +1,1 @@
+"""Any convex set that CVXPY can state."""

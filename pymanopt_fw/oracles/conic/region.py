@@ -1,0 +1,286 @@
+"""The set of a ``CvxpyOracle``, for one run."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from ...geometry.basis import Basis
+from ...geometry.frame import Frame, Point, Vector, fixed_rng
+from ...geometry.manifolds import some_point
+from ...geometry.matrices import Array, outer
+from ...geometry.positive import PositiveFrame
+from ..interval.contact import matrix_rays
+from ..region import (
+    EUCLIDEAN,
+    FAR,
+    GEODESIC,
+    NEAR,
+    OPEN_RANGE,
+    ActiveConstraint,
+    Answer,
+    Ray,
+    Region,
+)
+from .solvers import SolveError
+from .start import NoStartError, blame, find_start, suggested_units
+from .statement import Statement
+from .subproblems import Minimum, Subproblems
+
+#: A point is feasible if it is past no limit by this share of the terms, and touches by the second.
+_FEASIBLE, _TOUCHING = 1e-7, 1e-6
+#: Every point up to twice the present one lies within so many of its units.
+_NEARBY = 1.5
+#: A vertex at the edge of the manifold is taken this share of the way there.
+_SHORT = 0.999
+#: A unit is at least the move that changes the cost by this share of its scale.
+_NOTICED = 1e-2
+#: Entries of a Hessian that are this share of its diagonal are rounding. Solvers gain by zeros.
+_ROUNDING = 1e-13
+
+
+class ConicRegion(Region):
+    solves_models = is_open = True
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        constraints: Callable | None,
+        penalty: Callable | None,
+        solver: str | None,
+    ) -> None:
+        super().__init__(manifold)
+        self._basis = basis = Basis(manifold)
+        self._statement = statement = Statement(basis, constraints, penalty)
+        self._solver = solver
+        self._problems = Subproblems(statement, basis, statement.constraints, solver)
+        self.penalty = self._penalty if penalty else None
+        is_flat = not any(piece.is_positive for piece in basis.pieces)
+        self.geometries = (EUCLIDEAN, GEODESIC) if is_flat else (EUCLIDEAN,)
+        # A solver sees only what is not far below its units. Those of the whole set are the largest
+        # that a coordinate has had, and those of the last Newton step are the ones the cost feels.
+        self._first = self._largest = self._felt = suggested_units(self._problems, basis)
+        self._start: Array | None = None
+        # The points that a solve has shown to be feasible, with their penalties.
+        self._feasible: dict[bytes, float] = {}
+        self._newton: Minimum | None = None
+
+    def start(self, level: float | None = None, generic: bool = False) -> Point:
+        if self._start is None:
+            self._start = self._find_start()
+        return self._basis.unpack(self._start * math.exp(level or 0.0))
+
+    def levels(self) -> tuple[float, float] | None:
+        def furthest(sign: float) -> float:
+            levels = [sign * OPEN_RANGE / 2**k for k in range(6)]
+            if not self.contains(self.start(levels[-1])):
+                return 0.0
+            return next(level for level in levels if self.contains(self.start(level)))
+
+        span = furthest(-1), furthest(1)
+        return span if any(span) else None
+
+    def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+        if geometry not in self.geometries:
+            return None
+        answer = self._answer(frame, gradient, found := self._linear(frame, gradient))
+        if not (found and found.is_at_edge):
+            return answer
+        # What is left of a vanished eigenvalue is the solver's noise, so stop a little short.
+        direction = _SHORT * answer.direction
+        return Answer(frame.chord(direction)(1.0), direction, _SHORT * answer.gap, answer.gap_bound)
+
+    def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+        if sense != NEAR:
+            return super().bound(frame, gradient, sense)
+        x, found = self._basis.pack(frame.point), self._linear(frame, gradient)
+        if not (found and (np.abs(found.point - x) <= _NEARBY * self._near_units(x)).all()):
+            found = self._linear(frame, gradient, near=True)
+        return self._answer(frame, gradient, found).gap_bound
+
+    def minimise_model(
+        self, frame: Frame, gradient: Vector, hessian: Array, scale: float
+    ) -> Answer | None:
+        x, whitening = self._seen(frame), self._basis.whitening(frame)
+        slopes, curvatures = (
+            self._basis.pack(gradient) @ whitening,
+            whitening.T @ hessian @ whitening,
+        )
+        roots = np.sqrt(np.abs(curvatures.diagonal()))
+        curvatures[np.abs(curvatures) < _ROUNDING * outer(roots)] = 0
+        # An entry that is small only because a constraint presses it keeps a larger unit.
+        gain = _NOTICED * scale
+        with np.errstate(all="ignore"):
+            felt = np.nan_to_num(gain / (np.abs(slopes) + gain**0.5 * roots), nan=np.inf)
+        felt = np.where(felt > 0, np.minimum(felt, self._largest), self._largest)
+        self._felt = self._basis.units(np.maximum(felt, np.abs(x)))
+        try:
+            self._newton = self._problems.minimise(
+                x, self._felt, slopes, curvatures, is_penalised=bool(self.penalty)
+            )
+        except SolveError:
+            return None
+        return self._answer(frame, gradient, self._newton)._replace(gap_bound=None)
+
+    def violation(self, point: Point) -> str | None:
+        x, statement = self._basis.pack(point), self._statement
+        if x.tobytes() in self._feasible:
+            return None
+        units = self._sizes(x)
+        if statement.has_auxiliaries:
+            try:
+                nearest = self._problems.nearest(x, units)
+            except SolveError:
+                return "no solver finds auxiliary variables for it"
+            if nearest.x[-1] <= _FEASIBLE:
+                self._feasible[x.tobytes()] = self._problems.compiled.penalty_of(nearest.x)
+                return None
+            self._problems.compiled.publish(nearest)
+        excesses = [
+            each.max(initial=0) * statement.involves_point(index)
+            for index, each in enumerate(statement.excesses(x, units))
+        ]
+        if statement.has_auxiliaries or max(excesses, default=0) > _FEASIBLE:
+            name = f"constraints[{np.argmax(excesses)}]" if excesses else "the domain of penalty"
+            return f"it breaks {name}, by {max(excesses, default=1):.2g} of the size of its terms"
+        return None
+
+    def project(self, point: Point) -> Point:
+        x = self._basis.pack(point)
+        units = np.maximum(self._sizes(x), self._largest)
+        with suppress(SolveError):
+            found = self._problems.minimise(x, units, 0 * x, np.eye(len(x)), is_penalised=False)
+            is_on_manifold = self._problems.is_positive(x, self._basis.units(units))
+            return (
+                point
+                if is_on_manifold and self.contains(point)
+                else self._basis.unpack(found.point)
+            )
+        return self.start()
+
+    def inward(self, frame: Frame, gradient: Vector) -> Vector:
+        return 0 * gradient  # a vertex from an interior-point solver is never the point itself
+
+    def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
+        has_grown = (self._seen(frame) > FAR / 10 * self._first).any()
+        if has_grown and (found := self._linear(frame, gradient)) and found.is_unbounded:
+            answer = self._answer(frame, gradient, found)
+            yield Ray(True, answer.direction, -answer.gap - frame.inner(gradient, answer.direction))
+        for index, (factor, slope) in enumerate(
+            zip(frame.factors, frame.split(gradient), strict=True)
+        ):
+            rays = matrix_rays(factor, True, False) if isinstance(factor, PositiveFrame) else ()
+            for ray in rays:
+                if found := self._at_answer(frame, gradient):
+                    # The cost, the penalty and the constraints together balance the cone's push.
+                    push = factor.from_euclidean(frame.split(self._basis.unpack(found.push))[index])
+                    parts = [0 * part for part in frame.split(gradient)]
+                    parts[index] = ray.direction
+                    yield Ray(False, frame.join(parts), -factor.inner(push + slope, ray.direction))
+
+    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+        if not (found := self._at_answer(frame, gradient)):
+            return {}
+        x, constraints = self._basis.pack(frame.point), self._statement.constraints
+        self._problems.compiled.publish(found.solution)
+        excesses = self._statement.excesses(x, np.maximum(self._sizes(x), self._near_units(x)))
+        counts = [int((each > -_TOUCHING).sum()) for each in excesses]
+        return {
+            f"constraints[{index}]": ActiveConstraint(count, _multiplier(constraints[index]))
+            for index, count in enumerate(counts)
+            if count
+        }
+
+    def _penalty(self, point: Point) -> float:
+        x = self._basis.pack(point)
+        if not self._statement.has_auxiliaries:
+            return self._statement.penalty_at(x)
+        self.violation(point)  # which finds the best auxiliary variables, if there are any
+        return self._feasible.get(x.tobytes(), math.inf)
+
+    def _linear(self, frame: Frame, gradient: Vector, near: bool = False) -> Minimum | None:
+        known, key = self._known(frame, gradient), ("linear", near)
+        if key not in known:
+            x, known[key] = self._seen(frame), None
+            slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
+            units, reach = (self._near_units(x), _NEARBY) if near else (self._largest, None)
+            with suppress(SolveError):
+                known[key] = self._problems.minimise(
+                    x, units, slopes, is_penalised=bool(self.penalty), reach=reach
+                )
+        return known[key]
+
+    def _at_answer(self, frame: Frame, gradient: Vector) -> Minimum | None:
+        """A subproblem whose duals are this point's multipliers, if the point is optimal."""
+        x, last = self._basis.pack(frame.point), self._newton
+        if last and (np.abs(last.point - x) <= _FEASIBLE * self._felt).all():
+            return last
+        return self._linear(frame, gradient)
+
+    def _answer(self, frame: Frame, gradient: Vector, found: Minimum | None) -> Answer:
+        if found is None:
+            return Answer(frame.point, 0 * gradient, math.inf, math.inf)
+        point, relief = self._basis.unpack(found.point), 0.0
+        direction = frame.difference(point)
+        there = self._problems.compiled.penalty_of(found.solution.x) if self.penalty else 0.0
+        if self.penalty:
+            relief = self.penalty(frame.point) - there
+        self._feasible[self._basis.pack(point).tobytes()] = there
+        exact = frame.difference(self._basis.unpack(found.solution.x))
+        bound = relief - frame.inner(gradient, exact) + found.solution.error
+        gap = relief - frame.inner(gradient, direction)
+        return Answer(point, direction, max(gap, 0.0), max(bound, gap, 0.0))
+
+    def _seen(self, frame: Frame) -> Array:
+        """The packed point, which may enlarge the units of the set."""
+        x = self._basis.pack(frame.point)
+        self._largest = np.maximum(self._largest, self._basis.units(x))
+        return x
+
+    def _near_units(self, x: Array) -> Array:
+        if self._newton is None:
+            return self._sizes(x)
+        return np.maximum(self._basis.units(x), self._felt)
+
+    def _sizes(self, x: Array) -> Array:
+        """Those of a point. An entry that may well be zero has that of the largest beside it."""
+        sizes = self._basis.units(x)
+        for piece in self._basis.pieces:
+            if not (piece.is_positive and sizes[piece.place].all()):
+                sizes[piece.place] = sizes[piece.place].max() or self._first[piece.place]
+        return sizes
+
+    def _find_start(self) -> Array:
+        basis, statement = self._basis, self._statement
+        generic = basis.pack(some_point(self.manifold))
+        for piece in basis.pieces:
+            if not piece.is_positive:
+                generic[piece.place] = fixed_rng("free").normal(0, 0.1, len(generic[piece.place]))
+        if not statement.constraints and math.isfinite(self._penalty(basis.unpack(generic))):
+            return generic
+
+        def start_with(indices: list[int]) -> Array:
+            some = [statement.constraints[index] for index in indices]
+            return find_start(Subproblems(statement, basis, some, self._solver), basis, generic)
+
+        try:
+            x = find_start(self._problems, basis, generic)
+        except NoStartError:
+            raise blame(len(statement.constraints), start_with) from None
+        except SolveError:
+            raise ValueError(
+                "No solver could find a point that meets the constraints. Check that they leave "
+                "some room, and scale their data to sizes near 1."
+            ) from None
+        self._first = self._largest = self._felt = self._sizes(x)
+        return x
+
+
+def _multiplier(constraint: object) -> Array | float:
+    value = constraint.dual_value  # type: ignore[attr-defined]
+    if isinstance(value, list):  # a cone has a part for each of its arguments
+        value = np.concatenate([np.ravel(part) for part in value])
+    value = np.array(math.nan if value is None else value)
+    return value if value.ndim or np.iscomplexobj(value) else float(value)
