@@ -92,7 +92,8 @@ def check_callable(oracle: Any, name: str) -> None:
     if isinstance(oracle, type) or not callable(oracle):
         raise TypeError(
             f"{name} must be callable as oracle(manifold, point, gradient), but got {oracle!r}. "
-            "Pass a function or an instance, such as IntervalOracle(lower, upper)."
+            "Pass a function or an instance, such as IntervalOracle(lower, upper). To be in "
+            "several sets at once, state them all in one CvxpyOracle."
         )
 
 

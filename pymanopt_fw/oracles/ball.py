@@ -53,7 +53,7 @@ class BallOracle(ProjectingOracle):
             raise ValueError(
                 "BallOracle serves positive definite matrices, SpecialOrthogonalGroup, Sphere, "
                 "Grassmann, PoincareBall, Positive and Euclidean, but the manifold is: "
-                f"{manifold}. Write an oracle for that one."
+                f"{manifold}. Use AugmentedLagrangian on that one."
             )
         if self._radius >= limit:
             raise ValueError(

@@ -103,7 +103,7 @@ class BoxOracle(ProjectingOracle):
         if shape is None or not is_a(manifold, Euclidean, Positive):
             raise ValueError(
                 f"BoxOracle needs a Euclidean or Positive manifold, but the manifold is: "
-                f"{manifold}. Choose an oracle for that one."
+                f"{manifold}. For limits on a matrix's entries, use CvxpyOracle."
             )
         lower, upper = _fit(self._lower, "lower", shape), _fit(self._upper, "upper", shape)
         if is_a(manifold, Euclidean):

@@ -66,7 +66,7 @@ class ConditionOracle(ProjectingOracle):
             if side is not None and side.ndim:
                 raise ValueError(
                     f"{name} has shape {side.shape}, but ConditionOracle limits eigenvalues. "
-                    "Give a number."
+                    "Give a number. To join it with other limits, use CvxpyOracle."
                 )
 
     def __repr__(self) -> str:

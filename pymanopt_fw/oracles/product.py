@@ -39,7 +39,8 @@ class ProductOracle(OwnOracle):
             raise ValueError(
                 f"ProductOracle has {len(self._oracles)} oracles, so it needs a Product manifold "
                 f"of as many factors, but the manifold is: {manifold}. Give one oracle for each "
-                "factor, and None for a free one."
+                "factor, and None for a free one. To put several constraints on one factor, or one "
+                "on several, use CvxpyOracle."
             )
         pairs = zip(self._oracles, manifold.manifolds, strict=True)
         return _Product(manifold, [FreeRegion(m) if o is None else bind(o, m) for o, m in pairs])

@@ -129,7 +129,8 @@ class _Group:
         """The Hessian, made positive, if the others follow as Newton would; and how they do."""
         frame, size = iterate.frame, self._basis.size
         columns = np.zeros((size + len(others), size + len(others)))
-        for k in range(0 if iterate.objective.is_linear else len(columns)):
+        # A run's first product can be only a difference of gradients, so it is taken again.
+        for k in () if iterate.objective.is_linear else (0, *range(len(columns))):
             if time.time() > iterate.objective.deadline:
                 return None
             if k < size:

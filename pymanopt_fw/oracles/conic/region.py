@@ -34,7 +34,9 @@ _FEASIBLE, _TOUCHING = 1e-7, 1e-6
 #: Every point up to twice the present one lies within so many of its units.
 _NEARBY = 1.5
 #: A vertex at the edge of the manifold is taken this share of the way there.
-_SHORT = 0.999
+_SHORT = 0.99
+#: A bound of this share of the cost's scale is about as small as a solver can prove.
+_PROVED = 3e-9
 #: A unit is at least the move that changes the cost by this share of its scale.
 _NOTICED = 1e-2
 #: Entries of a Hessian that are this share of its diagonal are rounding. Solvers gain by zeros.
@@ -65,7 +67,9 @@ class ConicRegion(Region):
         self._start: Array | None = None
         # The points that a solve has shown to be feasible, with their penalties.
         self._feasible: dict[bytes, float] = {}
+        # The last Newton subproblem, with the point and the scale that it started from.
         self._newton: Minimum | None = None
+        self._origin, self._scale = None, 0.0
 
     def start(self, level: float | None = None, generic: bool = False) -> Point:
         if self._start is None:
@@ -79,7 +83,9 @@ class ConicRegion(Region):
                 return 0.0
             return next(level for level in levels if self.contains(self.start(level)))
 
-        span = furthest(-1), furthest(1)
+        is_cone = not self._problems.compiled.program.rows.offset.any()
+        span = (-OPEN_RANGE, OPEN_RANGE) if is_cone else (furthest(-1), furthest(1))
+        self._problems.is_unbounded |= span[1] == OPEN_RANGE
         return span if any(span) else None
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
@@ -92,7 +98,17 @@ class ConicRegion(Region):
         direction = _SHORT * answer.direction
         return Answer(frame.chord(direction)(1.0), direction, _SHORT * answer.gap, answer.gap_bound)
 
+    def rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+        is_open = self._problems.is_unbounded and geometry in self.geometries
+        if is_open and self._newton_bound(frame, gradient):  # so no point is lower
+            return Answer(self._origin, frame.difference(self._origin), 0.0, None)
+        return self.ask(frame, gradient, geometry)
+
     def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+        if (sense == NEAR or self._problems.is_unbounded) and (
+            parts := self._newton_bound(frame, gradient)
+        ):
+            return parts[0] + parts[1] * (_NEARBY if sense == NEAR else FAR)
         if sense != NEAR:
             return super().bound(frame, gradient, sense)
         x, found = self._basis.pack(frame.point), self._linear(frame, gradient)
@@ -111,12 +127,13 @@ class ConicRegion(Region):
         roots = np.sqrt(np.abs(curvatures.diagonal()))
         curvatures[np.abs(curvatures) < _ROUNDING * outer(roots)] = 0
         # An entry that is small only because a constraint presses it keeps a larger unit.
-        gain = _NOTICED * scale
+        self._origin, self._scale, gain = frame.point, scale, _NOTICED * scale
         with np.errstate(all="ignore"):
             felt = np.nan_to_num(gain / (np.abs(slopes) + gain**0.5 * roots), nan=np.inf)
         felt = np.where(felt > 0, np.minimum(felt, self._largest), self._largest)
         self._felt = self._basis.units(np.maximum(felt, np.abs(x)))
         try:
+            self._newton = None
             self._newton = self._problems.minimise(
                 x, self._felt, slopes, curvatures, is_penalised=bool(self.penalty)
             )
@@ -129,35 +146,32 @@ class ConicRegion(Region):
         if x.tobytes() in self._feasible:
             return None
         units = self._sizes(x)
-        if statement.has_auxiliaries:
-            try:
-                nearest = self._problems.nearest(x, units)
-            except SolveError:
-                return "no solver finds auxiliary variables for it"
-            if nearest.x[-1] <= _FEASIBLE:
-                self._feasible[x.tobytes()] = self._problems.compiled.penalty_of(nearest.x)
-                return None
-            self._problems.compiled.publish(nearest)
-        excesses = [
-            each.max(initial=0) * statement.involves_point(index)
-            for index, each in enumerate(statement.excesses(x, units))
-        ]
-        if statement.has_auxiliaries or max(excesses, default=0) > _FEASIBLE:
-            name = f"constraints[{np.argmax(excesses)}]" if excesses else "the domain of penalty"
-            return f"it breaks {name}, by {max(excesses, default=1):.2g} of the size of its terms"
-        return None
+        if not self._problems.is_positive(x, units):
+            return "it has an eigenvalue or an entry that must be positive, and is not"
+        cause = self._worst(x, units, statement.direct)
+        if cause or not statement.has_auxiliaries:
+            return cause
+        try:
+            nearest = self._problems.nearest(x, units)
+        except SolveError:
+            return "no solver finds auxiliary variables for it"
+        if nearest.x[-1] <= _FEASIBLE:
+            self._feasible[x.tobytes()] = self._problems.compiled.penalty_of(nearest.x)
+            return None
+        self._problems.compiled.publish(nearest)
+        return self._worst(x, units, statement.mixed) or "no auxiliary variables fit it"
 
     def project(self, point: Point) -> Point:
+        if self.contains(point):
+            return point
         x = self._basis.pack(point)
         units = np.maximum(self._sizes(x), self._largest)
-        with suppress(SolveError):
-            found = self._problems.minimise(x, units, 0 * x, np.eye(len(x)), is_penalised=False)
-            is_on_manifold = self._problems.is_positive(x, self._basis.units(units))
-            return (
-                point
-                if is_on_manifold and self.contains(point)
-                else self._basis.unpack(found.point)
+        with suppress(SolveError):  # about the start, which is on the manifold
+            start = self._basis.pack(self.start())
+            found = self._problems.minimise(
+                start, units, start - x, np.eye(len(x)), is_penalised=False
             )
+            return self._basis.unpack(found.point)
         return self.start()
 
     def inward(self, frame: Frame, gradient: Vector) -> Vector:
@@ -185,13 +199,23 @@ class ConicRegion(Region):
             return {}
         x, constraints = self._basis.pack(frame.point), self._statement.constraints
         self._problems.compiled.publish(found.solution)
-        excesses = self._statement.excesses(x, np.maximum(self._sizes(x), self._near_units(x)))
-        counts = [int((each > -_TOUCHING).sum()) for each in excesses]
+        units = np.maximum(self._sizes(x), self._near_units(x))
+        excesses = self._statement.excesses(x, units, range(len(constraints)))
+        counts = [int((each > -_TOUCHING).sum()) for each in excesses.values()]
         return {
             f"constraints[{index}]": ActiveConstraint(count, _multiplier(constraints[index]))
             for index, count in enumerate(counts)
             if count
         }
+
+    def _worst(self, x: Array, units: Array, indices: list[int]) -> str | None:
+        excesses = self._statement.excesses(x, units, indices)
+        share, index = max(
+            ((each.max(initial=0), i) for i, each in excesses.items()), default=(0, 0)
+        )
+        if share > _FEASIBLE:
+            return f"it breaks constraints[{index}], by {share:.2g} of the size of its terms"
+        return None
 
     def _penalty(self, point: Point) -> float:
         x = self._basis.pack(point)
@@ -211,6 +235,19 @@ class ConicRegion(Region):
                     x, units, slopes, is_penalised=bool(self.penalty), reach=reach
                 )
         return known[key]
+
+    def _newton_bound(self, frame: Frame, gradient: Vector) -> tuple[float, float] | None:
+        """The gap of a point that minimises a model, and what each unit of distance can add.
+
+        The model's duals prove it, with no solve. It is given only if it is as good as a solve's.
+        """
+        x, last = self._basis.pack(frame.point), self._newton
+        if not (last and np.array_equal(x, self._basis.pack(self._basis.unpack(last.point)))):
+            return None
+        slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
+        misfit = np.abs(slopes - last.slopes) @ self._near_units(x)
+        raised = np.abs(last.push) @ np.abs(x - last.solution.x[: len(x)])
+        return (last.solution.error + raised, misfit) if misfit <= _PROVED * self._scale else None
 
     def _at_answer(self, frame: Frame, gradient: Vector) -> Minimum | None:
         """A subproblem whose duals are this point's multipliers, if the point is optimal."""

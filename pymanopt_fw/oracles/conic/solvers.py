@@ -15,6 +15,11 @@ from .program import Cone, Program, Rows, Solution, scaled
 
 #: What Clarabel is asked for, and what is accepted if it cannot get there.
 _TOLERANCE, _ACCEPTED = 1e-10, 1e-8
+#: An interior-point solve that takes more is adrift, as on a face with no end.
+_MOST_ITERATIONS = 80
+#: Clarabel's own, and one for a dense quadratic beside a semidefinite cone. With the first, a third
+#: of those stall at a gap of 1e-7.
+_REGULARISATIONS = 1e-8, 1e-5
 #: Near a minimum the slopes vanish, so the objective is scaled by this share of its curvature too.
 _CURVATURE = 1e-2
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-9, "max_iters": 20_000}}
@@ -32,8 +37,13 @@ class UnboundedError(SolveError):
     pass
 
 
-def solve(program: Program, origin: Array, units: Array, solver: str | None) -> Solution:
-    """The objective is in terms of ``x - origin``, which is about as large as ``units``."""
+def solve(
+    program: Program, origin: Array, units: Array, solver: str | None, persists: bool
+) -> Solution:
+    """The objective is in terms of ``x - origin``, which is about as large as ``units``.
+
+    Unless it ``persists``, only the first way is tried: the caller has a better one to try next.
+    """
     rows = program.rows
     sizes = rows.sizes(units)
     sizes[sizes == 0] = 1
@@ -43,22 +53,24 @@ def solve(program: Program, origin: Array, units: Array, solver: str | None) -> 
     rows = Rows(scaled(rows.matrix, 1 / sizes, units), offset, rows.cones)
     program = Program(linear / scale, quadratic / scale, rows)
 
-    x, duals = _first_success(program, solver)
+    x, duals = _first_success(program, solver, persists)
     slopes = program.linear + program.quadratic @ x
     gap = slopes @ x + offset @ duals
     residual = np.abs(slopes + rows.matrix.T @ duals) @ np.maximum(np.abs(x), 1)
     return Solution(origin + units * x, scale * duals / sizes, scale * (max(gap, 0) + residual))
 
 
-def _first_success(program: Program, solver: str | None) -> tuple[Array, Array]:
+def _first_success(program: Program, solver: str | None, persists: bool) -> tuple[Array, Array]:
+    is_stiff = program.quadratic.nnz and any(cone.kind == "psd" for cone in program.rows.cones)
+    first, second = _REGULARISATIONS[:: -1 if is_stiff else 1]
     ways: list[Callable[[Program], tuple[Array, Array] | None]] = [
-        _by_clarabel,
-        partial(_by_clarabel, equilibrate_enable=False, max_step_fraction=0.9),
+        partial(_by_clarabel, static_regularization_constant=first),
+        partial(_by_clarabel, static_regularization_constant=second, equilibrate_enable=False),
         partial(_by_cvxpy, solver="SCS"),
     ]
     if solver not in (None, "CLARABEL"):
         ways = [partial(_by_cvxpy, solver=solver), *ways[: 2 if solver == "SCS" else 3]]
-    for way in ways:
+    for way in ways if persists else ways[:1]:
         if (found := way(program)) and all(np.isfinite(each).all() for each in found):
             return found
     raise SolveError
@@ -69,7 +81,7 @@ def _by_clarabel(program: Program, **options: Any) -> tuple[Array, Array] | None
     settings = clarabel.DefaultSettings()
     for name in "gap_abs", "gap_rel", "feas":
         options |= {f"tol_{name}": _TOLERANCE, f"reduced_tol_{name}": _ACCEPTED}
-    for name, value in (options | {"verbose": False}).items():
+    for name, value in (options | {"verbose": False, "max_iter": _MOST_ITERATIONS}).items():
         setattr(settings, name, value)
     linear, quadratic, (matrix, offset, cones) = program
     data = scipy.sparse.triu(quadratic, format="csc"), linear, matrix, offset

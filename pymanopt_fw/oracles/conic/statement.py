@@ -1,7 +1,6 @@
 """A user's constraints and penalty as CVXPY holds them: checked, compiled and evaluated."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,6 +22,7 @@ class Statement:
 
     Attributes:
         has_auxiliaries: Whether the user has made variables of their own.
+        direct, mixed: The constraints on the point alone, and on it and those variables together.
     """
 
     def __init__(
@@ -38,8 +38,11 @@ class Statement:
         named |= {"penalty": self.penalty} if penalty else {}
         for name, item in named.items():
             _check_leaves(item, name)
-        self._own = {variable.id for variable in self.variables}
-        self.has_auxiliaries = _tied_variables(named, self._own) != self._own
+        own = {variable.id for variable in self.variables}
+        self.has_auxiliaries = _tied_variables(named, own) != own
+        uses = [{variable.id for variable in each.variables()} for each in self.constraints]
+        self.direct = [index for index, ids in enumerate(uses) if ids <= own]
+        self.mixed = [index for index, ids in enumerate(uses) if ids & own and ids - own]
 
     def set_point(self, x: Array) -> None:
         for variable, piece in zip(self.variables, self._basis.pieces, strict=True):
@@ -50,24 +53,21 @@ class Statement:
         with np.errstate(all="ignore"):
             return float(np.asarray(self.penalty.value).item()) if self.penalty is not None else 0.0
 
-    def excesses(self, x: Array, units: Array) -> Iterator[Array]:
-        """For each constraint, how far its entries or eigenvalues are past their limits.
+    def excesses(self, x: Array, units: Array, indices: Sequence[int]) -> dict[int, Array]:
+        """How far the entries or eigenvalues of some constraints are past their limits.
 
         Each is a share of the size of its terms. Auxiliary variables keep their values.
         """
-        rng, tried = fixed_rng("sizes"), []
-        for nudge in [_NUDGE] * _PROBES + [0.0] if self.constraints else ():
-            self.set_point(x + nudge * units * rng.standard_normal(len(x)))
-            with np.errstate(all="ignore"):
-                tried.append([_sides(each) for each in self.constraints])
-        for constraint, *nudged, (left, right) in zip(self.constraints, *tried, strict=True):
-            with np.errstate(all="ignore"):
+        rng, tried, found = fixed_rng("sizes"), [], {}
+        with np.errstate(all="ignore"):
+            for nudge in [_NUDGE] * _PROBES + [0.0] if indices else ():
+                self.set_point(x + nudge * units * rng.standard_normal(len(x)))
+                tried.append([_sides(self.constraints[index]) for index in indices])
+            for index, *nudged, (left, right) in zip(indices, *tried, strict=True):
                 changes = np.abs([(a - left) - (b - right) for a, b in nudged]) / _NUDGE
                 sizes = np.nan_to_num(changes, posinf=0).max(axis=0) + np.abs(left) + np.abs(right)
-                yield _excess(constraint, left - right, sizes)
-
-    def involves_point(self, index: int) -> bool:
-        return any(each.id in self._own for each in self.constraints[index].variables())
+                found[index] = _excess(self.constraints[index], left - right, sizes)
+        return found
 
 
 class Compiled:
@@ -80,10 +80,9 @@ class Compiled:
         marker = cp.hstack([_packed(*pair) for pair in pairs]) == signature
         objective = cp.Minimize(0 if statement.penalty is None else statement.penalty)
         self._problem = cp.Problem(objective, [marker, *constraints])
-        with warnings.catch_warnings(action="ignore"):  # its advice is on speed
-            data, *self._way_back = self._problem.get_problem_data(
-                cp.CLARABEL, ignore_dpp=True, solver_opts={}
-            )
+        data, *self._way_back = self._problem.get_problem_data(
+            cp.CLARABEL, ignore_dpp=True, solver_opts={}
+        )
         matrix = scipy.sparse.csr_array(data["A"])
         matrix.eliminate_zeros()
         self._is_mark = is_mark = np.isin(data["b"], signature)

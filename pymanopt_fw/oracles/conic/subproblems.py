@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from ...geometry.basis import Basis, Piece
-from ...geometry.matrices import Array, clip_eigenvalues, hermitian
+from ...geometry.matrices import Array, clip_eigenvalues, diagonal, hermitian
 from ..region import FAR
 from .program import Cone, Program, Rows, Solution, Sparse, inequalities, stack_rows
 from .solvers import SolveError, UnboundedError, solve
 from .statement import Compiled, Statement
 
-#: An answer's eigenvalues are raised to this share of its units, which is within the tolerance.
-_FLOOR = 1e-11
+#: The solver's noise, as a share of the units, and what an answer's eigenvalues are raised to.
+_NOISE, _FLOOR = 1e-9, 1e-11
 #: With an eigenvalue below this share, an answer is at the edge of the manifold.
 _EDGE = 1e-6
 #: A start is sought that is at least this share of a given point.
@@ -28,6 +28,8 @@ class Minimum(NamedTuple):
     solution: Solution
     #: On the manifold.
     point: Array
+    #: The model's gradient there.
+    slopes: Array
     #: What the manifold's own cone adds to the gradient.
     push: Array
     #: Whether the set had to be closed, because the objective falls without end.
@@ -36,7 +38,7 @@ class Minimum(NamedTuple):
 
 
 class Subproblems:
-    """``is_penalised`` says whether their objectives include the penalty."""
+    """``is_unbounded`` says that the set is known to be, so that a linear program may be too."""
 
     def __init__(
         self, statement: Statement, basis: Basis, constraints: Sequence[Any], solver: str | None
@@ -44,6 +46,7 @@ class Subproblems:
         self.compiled = Compiled(statement, basis, constraints)
         self._basis, self._solver, self._rows = basis, solver, self.compiled.program.rows
         self._width, self._is_at_edge = self._rows.matrix.shape[1], False
+        self.is_unbounded = not self._rows.offset.any()
         self._eye = eye = scipy.sparse.eye_array(basis.size, format="csr")
         self._cone = stack_rows(basis.size, *(_cone(p, eye[p.place]) for p in basis.pieces))
 
@@ -61,29 +64,33 @@ class Subproblems:
         linear, quadratic = self._objective(x, gradient, hessian, is_penalised)
         units = self._basis.units(units)  # so that dividing by them keeps a matrix definite
 
-        def attempt(*more: Rows, is_unbounded: bool = False) -> Minimum:
+        def attempt(*more: Rows, is_unbounded: bool = False, persists: bool = False) -> Minimum:
             rows = stack_rows(self._width, self._rows, *more)
-            solution = self._solve(Program(linear, quadratic, rows), x, units)
+            solution = self._solve(Program(linear, quadratic, rows), x, units, persists=persists)
+            z = solution.x[: len(x)]
+            slopes = gradient if hessian is None else gradient + hessian @ (z - x)
             duals = solution.duals[len(self._rows.offset) :][: len(self._cone.offset)]
             push = self._cone.matrix.T @ duals if more else 0 * x
-            is_at_edge = self._least(solution.x, units) < _EDGE
+            is_at_edge = self._least(z, units) < _EDGE
             return Minimum(
-                solution, self._inside(solution.x, units), push, is_unbounded, is_at_edge
+                solution, self._inside(z, x, units), slopes, push, is_unbounded, is_at_edge
             )
 
+        found: Minimum | None
         # The manifold's cone can be most of the work, and Newton's point seldom needs it.
         if hessian is not None and self._cone.cones and not self._is_at_edge:
             with suppress(SolveError):
-                found = attempt()
-                if not found.is_at_edge:
+                if not (found := attempt()).is_at_edge:
                     return found
-        try:
-            found = attempt(self._cone, *([self._box(x, reach * units)] if reach else []))
-        except SolveError as error:
-            if reach:
-                raise
-            cap = self._box(x, FAR * units)
-            found = attempt(self._cone, cap, is_unbounded=isinstance(error, UnboundedError))
+        is_unbounded, found = self.is_unbounded and hessian is None, None
+        if not (reach or is_unbounded):
+            try:
+                found = attempt(self._cone)
+            except SolveError as error:
+                is_unbounded = isinstance(error, UnboundedError)
+        if found is None:
+            box = self._box(x, (reach or FAR) * units)
+            found = attempt(self._cone, box, is_unbounded=is_unbounded, persists=True)
         if hessian is not None:
             self._is_at_edge = found.is_at_edge
         return found
@@ -111,10 +118,17 @@ class Subproblems:
         program = Program(np.append(linear, _STIFF * scale), quadratic, rows)
         return self._solve(program, x, units, last_unit=1 / _STIFF)
 
-    def _solve(self, program: Program, x: Array, units: Array, last_unit: float = 1.0) -> Solution:
+    def _solve(
+        self,
+        program: Program,
+        x: Array,
+        units: Array,
+        last_unit: float = 1.0,
+        persists: bool = True,
+    ) -> Solution:
         extra = len(program.linear) - self._width
         units = np.append(self._rows.completed(units), [last_unit] * extra)
-        return solve(program, np.pad(x, (0, len(units) - len(x))), units, self._solver)
+        return solve(program, np.pad(x, (0, len(units) - len(x))), units, self._solver, persists)
 
     def _objective(
         self, x: Array, gradient: Array, hessian: Array | None, is_penalised: bool
@@ -147,19 +161,27 @@ class Subproblems:
         ]
         return min((each.min() for each in values), default=1.0)
 
-    def _inside(self, x: Array, units: Array) -> Array:
-        """A solver's answer may be singular, or a little worse."""
-        x = x[: len(units)]
-        if self._least(x, units) >= _FLOOR:
-            return x
-        shares = x / units
+    def _inside(self, z: Array, x: Array, units: Array) -> Array:
+        """A solver's answer may be singular, or a little worse. x is on the manifold."""
+        if self._least(z, units) > _NOISE:
+            return z
+        shares = z / units
         for piece in self._basis.pieces:
             if piece.is_definite:
-                raised = hermitian(clip_eigenvalues(piece.unpack(shares), _FLOOR))
+                raised = _raised(piece.unpack(shares), piece.unpack(x / units))
                 shares[piece.place] = piece.pack(raised)
             elif piece.is_positive:
                 shares[piece.place] = np.maximum(shares[piece.place], _FLOOR)
         return shares * units
+
+
+def _raised(matrix: Array, feasible: Array) -> Array:
+    """Channels that are only noise become a trace of a feasible matrix, and so keep its signs."""
+    is_noise, raised = diagonal(matrix) < _NOISE, np.zeros_like(matrix)
+    noise, rest = np.ix_(is_noise, is_noise), np.ix_(~is_noise, ~is_noise)
+    raised[noise] = feasible[noise] * (_FLOOR / diagonal(feasible[noise]).max(initial=_FLOOR))
+    raised[rest] = hermitian(clip_eigenvalues(matrix[rest], _FLOOR))
+    return raised
 
 
 def _zeros(width: int) -> Sparse:

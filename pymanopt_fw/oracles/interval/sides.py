@@ -27,7 +27,7 @@ class Sides:
         if not is_a(manifold, *POSITIVE):
             raise ValueError(
                 f"{oracle} needs a SymmetricPositiveDefinite or HermitianPositiveDefinite "
-                f"manifold, but the manifold is: {manifold}. Choose an oracle for that one."
+                f"manifold, but the manifold is: {manifold}. CvxpyOracle serves more of them."
             )
         if (n := manifold._n) > MAX_SIZE:
             raise ValueError(

@@ -60,7 +60,7 @@ def _read_diagonal(diagonal: Any) -> Array:
     if array.ndim > 1:
         raise ValueError(
             f"diagonal has shape {array.shape}, but must be a number or one vector, which all k "
-            "copies share. To give each its own, use a Product manifold and a ProductOracle."
+            "copies share. To give each its own, use a ProductOracle, or CvxpyOracle."
         )
     if array.imag.any() or (array.real <= 0).any() or np.isinf(array).any():
         raise ValueError(
