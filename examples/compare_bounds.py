@@ -1,11 +1,17 @@
-"""A Gaussian likelihood with active bounds, which unconstrained solvers leave."""
+"""A Gaussian likelihood with active bounds, which unconstrained solvers leave.
 
+Then the same cost with a fixed diagonal, which the augmented Lagrangian can state too.
+"""
+
+from functools import partial
+
+import autograd.numpy as anp
 import numpy as np
 import pymanopt
-from comparison import covariances, draw, new_figure, parser, save, solvers, trace
+from comparison import covariances, draw, new_figure, parser, print_table, save, solvers, trace
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
-from pymanopt_fw import FrankWolfe, IntervalOracle
+from pymanopt_fw import AugmentedLagrangian, FrankWolfe, IntervalOracle, SpectrahedronOracle
 
 options = parser(__doc__).parse_args()
 n, iterations = (3, 5) if options.quick else (10, 300)
@@ -60,7 +66,21 @@ for name, found in (errors | escapes).items():
     bound = f"{last.gap_bound:.1e}" if name in errors else "none"
     print(f"{name:26}{last.cost - best.cost:10.1e}{bound:>11}{outside(last.point):12.1e}")
 
-figure, (left, right) = new_figure(f"Gaussian likelihood within active bounds, n = {n}")
+sliced = SpectrahedronOracle(diagonal=1)
+diagonal = pymanopt.function.autograd(manifold)(lambda x: anp.diag(x) - 1)
+least = FrankWolfe(sliced, min_gap=1e-12, verbosity=0).run(problem()).cost
+rivals = solvers(sliced, "FrankWolfe")
+rivals["AugmentedLagrangian"] = partial(AugmentedLagrangian, equalities=diagonal)
+fixed = {
+    name: trace(make, problem, np.eye(n), lambda point: abs(cost(point) - least), iterations, 1)
+    for name, make in rivals.items()
+}
+print("\nWith a fixed diagonal:")
+print_table(fixed, "error")
+
+figure, (left, right, last) = new_figure(f"Gaussian likelihood within a set, n = {n}", columns=3)
+draw(last, fixed, "cost's distance from the optimum", "time")
+last.set(title="A fixed diagonal: both respect it in the end", xscale="linear")
 draw(left, errors, "", "iterations")
 draw(left, bounds, "cost above the optimum", "iterations", linestyle="--", marker="", label="_")
 left.set_title("Error (solid) and its gap bound (dashed)")

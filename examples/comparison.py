@@ -29,6 +29,7 @@ COLOURS = {
     "LBFGS": "tab:blue",
     "BarzilaiBorwein": "tab:cyan",
     "TrustRegions": "tab:purple",
+    "AugmentedLagrangian": "tab:purple",
     "Richardson": "tab:brown",
     "Zhang's MM": "tab:olive",
 }

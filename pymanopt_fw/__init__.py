@@ -5,6 +5,7 @@ from .means.karcher import karcher_problem
 from .means.stacks.chunks import kernel_name
 from .means.wasserstein import wasserstein_problem
 from .optimizers.frank_wolfe import FrankWolfe
+from .optimizers.lagrangian.optimizer import AugmentedLagrangian
 from .optimizers.result import FrankWolfeResult, IterationState, Status
 from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
@@ -40,6 +41,7 @@ __all__ = [
     "LBFGS",
     "ActiveConstraint",
     "Adaptive",
+    "AugmentedLagrangian",
     "BallOracle",
     "BarzilaiBorwein",
     "BoxOracle",

@@ -120,6 +120,25 @@ class TestBackends:
         assert type(result.point) is np.ndarray
         assert_allclose(result.point, solve(likelihood(sample), oracle).point, atol=1e-7)
 
+    @pytest.mark.parametrize("oracle", [None, fw.IntervalOracle(0.01, 100)])
+    @pytest.mark.parametrize("is_mixed", [False, True])
+    def test_smooth_constraints(self, backend, oracle, is_mixed, rng):
+        decorator, xp, convert = backend
+        sample = bounded_likelihood(rng, 3)[0]
+        function = decorator(manifold := manifold_of(sample))
+        cost = function(lambda x: xp.trace(convert(sample) @ x) - xp.log(xp.linalg.det(x)))
+        optimizer = fw.AugmentedLagrangian(
+            equalities=function(lambda x: xp.diag(x) - 1),
+            inequalities=[function(lambda x: 0.3 - x[0, 1]), function(lambda x: x - 2)],
+            oracle=oracle,
+            verbosity=0,
+        )
+        result = optimizer.run(likelihood(sample) if is_mixed else pymanopt.Problem(manifold, cost))
+        row = np.outer(*np.eye(3)[:2])
+        same = fw.SpectrahedronOracle(diagonal=1, linear=([row], [0.3], None))
+        assert result.converged and type(result.cost) is float
+        assert_allclose(result.point, solve(likelihood(sample), same).point, atol=1e-6)
+
     def test_rigid_motion(self, backend, rng):
         decorator, xp, convert = backend
         points, manifold = (

@@ -73,6 +73,23 @@ def test_a_density_matrix(illustrated):
     assert np.trace(names["result"].point) == pytest.approx(1, abs=1e-12) and "rank" in printed
 
 
+def test_a_robust_graph(illustrated):
+    gaussian, student = numbers(r"change (\d+) of", illustrated("robust_graph", "graph")[0])
+    assert student < gaussian / 3
+
+
+def test_an_attitude_within_cones(illustrated):
+    _, names = illustrated("attitude", "attitude")
+    assert names["cones"](names["result"].point) == pytest.approx([0, 0], abs=1e-8)
+
+
+def test_kmeans_on_stiefel(run):
+    printed, names = run("examples/kmeans_on_stiefel.py")
+    ours, theirs = numbers(r"inertia (\S+),", printed)
+    assert names["result"].converged and names["result"].cost == pytest.approx(ours, abs=0.01)
+    assert ours >= theirs
+
+
 def test_the_benchmark_of_large_problems():
     """It forks, so it gets a process of its own."""
     command = [sys.executable, ROOT / "benchmarks" / "large.py", "--quick", "--only", "toeplitz"]
@@ -128,6 +145,8 @@ def test_comparisons(run, name, tmp_path):
     "command",
     [
         "means.py --quick",
+        "conic.py --sizes 3",
+        "lagrangian.py --sizes 4",
         "likelihood.py --sizes 3 --rounds 1",
         "large_stacks.py --counts 10 --size 3 --rounds 1",
     ],

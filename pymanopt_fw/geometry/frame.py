@@ -253,6 +253,13 @@ class SphereFrame(ArrayFrame):
         return self.manifold.projection(self.point, vector)
 
 
+class EmbeddedFrame(Frame):
+    """The metric is that of the arrays, which Pymanopt is slow to compute."""
+
+    def inner(self, a: Vector, b: Vector) -> float:
+        return inner(a, b)
+
+
 class CircleFrame(Frame):
     """Complex numbers of modulus 1. Pymanopt's ``exp`` drops their imaginary parts."""
 

@@ -12,6 +12,7 @@ from pymanopt.manifolds.product import _ProductTangentVector
 from .frame import (
     CircleFrame,
     Curve,
+    EmbeddedFrame,
     EntriesFrame,
     FlatFrame,
     Frame,
@@ -76,6 +77,8 @@ def frame_at(manifold: Manifold, point: Point) -> Frame:
         return GrassmannFrame(manifold, point)
     if is_a(manifold, manifolds.PoincareBall):
         return PoincareFrame(manifold, point)
+    if is_a(manifold, manifolds.Stiefel, manifolds.Oblique):
+        return EmbeddedFrame(manifold, point)
     if is_a(manifold, manifolds.Product):
         return ProductFrame(manifold, point)
     return Frame(manifold, point)

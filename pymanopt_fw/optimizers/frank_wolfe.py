@@ -1,6 +1,5 @@
 """The Frank-Wolfe optimizer: its settings. The loop is in ``run``."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,13 +13,9 @@ from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.structured import during_run
 from ..steps.step_rules import Adaptive, StepRule
-from .options import read_limits
+from .options import OFF_UNLESS_PASSED, read_limits
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
-
-#: Pymanopt's limits that are off unless passed. Norms and lengths depend on the data's units,
-#: and its own gradient methods never limit cost evaluations.
-_OFF = {"min_gradient_norm": 0.0, "min_step_size": 0.0, "max_cost_evaluations": math.inf}
 
 
 class FrankWolfe(Optimizer):
@@ -58,7 +53,7 @@ class FrankWolfe(Optimizer):
         callback: Callable[[IterationState], object] | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(**(_OFF | options))
+        super().__init__(**(OFF_UNLESS_PASSED | options))
         read_limits(self)
         check_callable(oracle, "oracle")
         for name, value, example in (

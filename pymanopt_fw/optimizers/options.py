@@ -12,6 +12,13 @@ _OFF = {
     "min_gradient_norm": 0.0,
     "min_step_size": 0.0,
 }
+#: Norms and lengths depend on the data's units, and Pymanopt's own gradient methods never limit
+#: cost evaluations.
+OFF_UNLESS_PASSED = {
+    "min_gradient_norm": 0.0,
+    "min_step_size": 0.0,
+    "max_cost_evaluations": math.inf,
+}
 
 
 def read_limits(optimizer: Optimizer) -> None:

@@ -12,6 +12,7 @@ _COLUMNS = {
     "gradient_norm": ("Gradient norm", ".8e"),
     "gap": ("Gap", ".3e"),
     "gap_bound": ("Gap bound", ".3e"),
+    "violation": ("Violation", ".3e"),
     "step_kind": ("Step", "s"),
 }
 

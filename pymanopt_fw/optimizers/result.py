@@ -10,7 +10,7 @@ from ..oracles.region import ActiveConstraint
 
 
 class Status(enum.Enum):
-    """Why a Frank-Wolfe run ended."""
+    """Why a run ended."""
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max iterations reached"
@@ -27,6 +27,8 @@ class Status(enum.Enum):
     #: The lower side is open, and the cost keeps falling as an eigenvalue or entry nears zero.
     #: ``converged`` tells whether it is within the tolerance of its limit there.
     SINGULAR = "the cost falls towards a singular point"
+    #: ``AugmentedLagrangian`` has found no way to meet its constraints from here.
+    INFEASIBLE = "the constraints could not be met"
 
 
 @dataclass(kw_only=True)
@@ -64,7 +66,6 @@ class FrankWolfeResult(CountedResult):
         bound = "none proved"
         if self.gap_bound is not None:
             bound = f"{self.gap_bound:.2g} (if the cost is convex)"
-        active = ", ".join(f"{name} ({each.number})" for name, each in self.active.items())
         work = (
             _counted(self.iterations, "iteration"),
             _counted(self.gradient_evaluations, "gradient"),
@@ -74,12 +75,8 @@ class FrankWolfeResult(CountedResult):
             "status": self._singular or self.status.value,
             "cost": f"{self.cost:.10g}",
             "gap bound": bound,
-            "active": active or "none",
-            "work": f"{', '.join(work)}, {self.time:.2f} seconds",
         }
-        if note := self.stopping_criterion.partition("seconds. ")[2]:
-            rows["note"] = note
-        return "\n".join(f"{name + ':':11}{text}" for name, text in rows.items())
+        return _table(self, rows, work)
 
     @property
     def converged(self) -> bool:
@@ -87,6 +84,47 @@ class FrankWolfeResult(CountedResult):
         return self.status is Status.CONVERGED or (
             self.status is Status.SINGULAR and bool(self._singular)
         )
+
+
+@dataclass(kw_only=True)
+class LagrangianResult(CountedResult):
+    """What ``AugmentedLagrangian`` returns. ``gradient_norm`` is that of the Lagrangian.
+
+    Attributes:
+        violation: How far the worst entry of any constraint is past zero, in its own units.
+        active: The constraints that are at their limits, by name, with their multipliers.
+    """
+
+    status: Status
+    violation: float
+    active: dict[str, ActiveConstraint]
+
+    def __str__(self) -> str:
+        rows = {
+            "status": self.status.value,
+            "cost": f"{self.cost:.10g}",
+            "violation": f"{self.violation:.2g}",
+        }
+        work = _counted(self.iterations, "round"), _counted(self.gradient_evaluations, "gradient")
+        return _table(self, rows, work)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the point is feasible and stationary, to the tolerances."""
+        return self.status is Status.CONVERGED
+
+
+def _table(
+    result: FrankWolfeResult | LagrangianResult, rows: dict[str, str], work: tuple[str, ...]
+) -> str:
+    active = ", ".join(f"{name} ({each.number})" for name, each in result.active.items())
+    rows = rows | {
+        "active": active or "none",
+        "work": f"{', '.join(work)}, {result.time:.2f} seconds",
+    }
+    if note := result.stopping_criterion.partition("seconds. ")[2]:
+        rows["note"] = note
+    return "\n".join(f"{name + ':':11}{text}" for name, text in rows.items())
 
 
 def _counted(count: int, noun: str) -> str:

@@ -67,7 +67,7 @@ class Run:
             start = preferred_start(region, objective)
         else:
             start = Iterate.at(objective, region.ask_start())
-        self._start = self._best = start
+        self.start = self._best = start
         self._certificate = certificate = Certificate(
             region, objective, settings.geometry, rough=corrective
         )
@@ -80,7 +80,7 @@ class Run:
         self._memory: dict[str, Any] = {}
 
     def solve(self) -> Verdict:
-        start = State(self._start, may_be_optimal=self._is_users_start)
+        start = State(self.start, may_be_optimal=self._is_users_start)
         self._report(start)
         outcome = self._descend(start)
         if not math.isfinite(outcome.iterate.cost) and not self.objective.checks_cost:
@@ -90,9 +90,7 @@ class Run:
         if self._corrective and outcome.iterate.is_sound():
             outcome = self._checked(outcome)
         best = self._best if self._corrective else None
-        found = verdict(
-            outcome, self._start, best, self._certificate, self._tolerance, self._region
-        )
+        found = verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
         self._reporter.finish(found, self._stopping.iterations)
         return found
 
@@ -142,7 +140,7 @@ class Run:
         objective, noise = self.objective, 0.0
         if objective.convexity or not (objective.has_written_gradient or self._is_beaten(outcome)):
             return outcome
-        others = [self._start.point, self._best.point]
+        others = [self.start.point, self._best.point]
         multiples, noise = check_gradient(self._region, outcome.iterate, others)
         if any(map(math.isnan, multiples)):  # it is no multiple of the true gradient
             return outcome._replace(has_wrong_gradient=True)

@@ -40,12 +40,13 @@ class Objective:
         self._problem = problem
         self._products = -self._own._hessian_products if self._own else 0
         # The Euclidean derivatives keep more digits, but Riemannian ones that the user gave stand.
-        self._euclidean = bool(self._own) or _is_pymanopts(problem.riemannian_gradient)
+        self._euclidean = has_euclidean_gradient(problem)
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
         self._has_hessian = self._euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
-        self.has_written_gradient = not self._own and _is_written(problem, "gradient")
-        self.has_written_hessian = not self._own and _is_written(problem, "hessian")
+        is_trusted = getattr(problem, "_is_trusted", False)
+        self.has_written_gradient = not is_trusted and _is_written(problem, "gradient")
+        self.has_written_hessian = not is_trusted and _is_written(problem, "hessian")
         self._multiples: list[float] | None = None
         self.warnings: list[str] = []
         self.penalty: Callable[[Point], float] | None = None
@@ -153,6 +154,17 @@ class Objective:
             single = frame.factors[0] is frame
             product = self._problem.euclidean_hessian(frame.point, tangent if single else embedded)
         return frame.hessian_from_euclidean(vector, given, _owned(frame, product))
+
+
+def has_euclidean_gradient(problem: Problem) -> bool:
+    return isinstance(problem, StructuredProblem) or _is_pymanopts(problem.riemannian_gradient)
+
+
+def is_derived(problem: Problem) -> bool:
+    """Whether a backend makes all of the problem's derivatives from its cost."""
+    return type(problem) is Problem and not any(
+        _is_written(problem, d) for d in ("gradient", "hessian")
+    )
 
 
 def _is_pymanopts(function: Callable[..., Any]) -> bool:

@@ -32,6 +32,7 @@ class Model:
 class StructuredProblem(Problem):
     """Its derivatives are trusted, and its ``euclidean_gradient`` is used."""
 
+    _is_trusted = True
     #: ``"geodesic"`` or ``"euclidean"``: the paths along which the cost is convex.
     _convexity: str
 

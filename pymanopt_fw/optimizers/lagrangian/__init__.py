@@ -1,0 +1,1 @@
+"""Smooth constraints on any manifold."""

@@ -1,0 +1,64 @@
+"""The augmented Lagrangian optimizer: its settings. The loop is in ``rounds``."""
+
+from typing import Any
+
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ...geometry.frame import Point
+from ...oracles.adapter import check_callable
+from ...oracles.protocol import LinearOracle
+from ...problems.constraints import read_constraints
+from ...problems.structured import during_run
+from ..options import OFF_UNLESS_PASSED, read_limits
+from ..result import LagrangianResult
+from .rounds import Rounds
+
+
+class AugmentedLagrangian(Optimizer):
+    """Minimise a problem's cost under smooth constraints, convex or not, on any manifold.
+
+    Only the last iterate is feasible, the minimum is a local one, and there is no gap bound. An
+    iteration is one round: a run of ``LBFGS`` or ``FrankWolfe``, and then new multipliers.
+
+    Args:
+        equalities: A function that is wanted = 0, or a list of them. Each is decorated like a
+            cost, for autograd, JAX or PyTorch, and returns a number or an array.
+        inequalities: Likewise, but wanted ≤ 0.
+        oracle: A set that every iterate stays in, as for ``FrankWolfe``.
+        **options: As for ``FrankWolfe``. ``min_gradient_norm`` is for the Lagrangian's gradient.
+    """
+
+    def __init__(
+        self,
+        *,
+        equalities: Any = None,
+        inequalities: Any = None,
+        oracle: LinearOracle | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**(OFF_UNLESS_PASSED | options))
+        read_limits(self)
+        if oracle is not None:
+            check_callable(oracle, "oracle")
+        self._oracle = oracle
+        self._constraints = read_constraints(equalities, "equalities")
+        self._constraints += read_constraints(inequalities, "inequalities")
+
+    def run(
+        self,
+        problem: Problem,
+        *,
+        initial_point: Point | None = None,
+        reuse_line_searcher: bool = False,
+    ) -> LagrangianResult:
+        """Minimise the problem's cost.
+
+        Args:
+            problem: Any Pymanopt problem.
+            initial_point: It may break the constraints, but must be in the oracle's set. The
+                default start is the same each time.
+            reuse_line_searcher: Accepted as Pymanopt's optimizers accept it. It does nothing.
+        """
+        with during_run(problem):
+            return Rounds(self, problem, initial_point).solve()

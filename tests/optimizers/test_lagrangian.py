@@ -1,0 +1,312 @@
+"""AugmentedLagrangian, against closed forms and SciPy's SLSQP."""
+
+import autograd.numpy as anp
+import cvxpy as cp
+import numpy as np
+import pymanopt
+import pytest
+from helpers import by_autograd, gaussian, likelihood, positive, solve, stack, within
+from pymanopt import manifolds
+from scipy.optimize import brentq, minimize
+from scipy.spatial.transform import Rotation
+
+import pymanopt_fw as fw
+from pymanopt_fw import AugmentedLagrangian, Status
+
+SPD, SO = manifolds.SymmetricPositiveDefinite, manifolds.SpecialOrthogonalGroup
+SCALES = [(1, 1), (1e-6, 1), (1e6, 1), (1, 1e-6), (1, 1e6), (1e-26, 1e6)]
+scaled = pytest.mark.parametrize(("a", "b"), SCALES)
+
+
+def run(manifold, cost, equalities=None, inequalities=None, start=None, **options):
+    def decorated(value):
+        if isinstance(value, list):
+            return [decorated(each) for each in value]
+        return value and pymanopt.function.autograd(manifold)(value)
+
+    optimizer = AugmentedLagrangian(
+        equalities=decorated(equalities),
+        inequalities=decorated(inequalities),
+        **{"verbosity": 0} | options,
+    )
+    problem = cost if isinstance(cost, pymanopt.Problem) else by_autograd(manifold, cost)
+    return optimizer.run(problem, initial_point=start)
+
+
+def slsqp(cost, start, **constraints):
+    found = minimize(
+        cost,
+        start,
+        method="SLSQP",
+        constraints=[{"type": kind, "fun": function} for kind, function in constraints.items()],
+        options={"ftol": 1e-14, "maxiter": 500},
+    )
+    return found.fun
+
+
+def unit(*vector):
+    return np.array(vector) / np.linalg.norm(vector)
+
+
+class TestCones:
+    AIM = Rotation.from_rotvec([[0.9, 0.2, 0.3], [0.7, -0.4, 1.0]]).as_matrix()
+    STATION, SUN = unit(0, 0, 1), unit(0.1, -0.5, 1)
+
+    def cones(self, rotation, more=0.0):
+        axis = rotation[..., 2]
+        return anp.array([0.85 - more - axis @ self.STATION, axis @ self.SUN - 0.93])
+
+    @scaled
+    @pytest.mark.parametrize("k", [1, 2])
+    def test_keep_in_and_keep_out(self, a, b, k):
+        aim = self.AIM[:k].squeeze()
+        result = run(
+            SO(3, k=k), lambda r: a * anp.sum((r - aim) ** 2), None, lambda r: b * self.cones(r)
+        )
+
+        def matrices(v):
+            return Rotation.from_rotvec(v.reshape(-1, 3)).as_matrix().squeeze()
+
+        start = Rotation.from_matrix(result.point).as_rotvec().ravel() + 0.02
+        best = slsqp(
+            lambda v: np.sum((matrices(v) - aim) ** 2),
+            start,
+            ineq=lambda v: -self.cones(matrices(v)).ravel(),
+        )
+        assert result.converged and result.cost / a == pytest.approx(best, rel=1e-6)
+        assert result.violation / b < 1e-8 and result.active["inequalities"].number >= k
+
+    @scaled
+    def test_multipliers_are_the_optimums_slopes(self, a, b):
+        def optimum(more):
+            def cost(r):
+                return a * anp.sum((r - self.AIM[0]) ** 2)
+
+            return run(SO(3), cost, None, lambda r: b * self.cones(r, more), self.AIM[0])
+
+        slope = (optimum(-1e-4).cost - optimum(1e-4).cost) / 2e-4 / b
+        assert optimum(0).active["inequalities"].multiplier[0] == pytest.approx(slope, rel=1e-4)
+
+    def test_a_start_at_the_centre_of_a_forbidden_cone(self):
+        result = run(SO(3), lambda r: 3 - anp.trace(r), None, lambda r: r[2, 2] - 0.9, np.eye(3))
+        assert result.converged and result.cost == pytest.approx(0.2, rel=1e-6)
+
+    def test_cones_that_do_not_meet(self):
+        cones = [lambda r: r[0, 0] - 2, lambda r: anp.array([0.9 - r[2, 2], 0.9 - r[0, 2]])]
+        result = run(SO(3), lambda r: anp.trace(r), None, cones)
+        assert result.status is Status.INFEASIBLE and not result.converged
+        assert result.iterations < 15 and 0.1 < result.violation < 0.9
+        assert "The worst is inequalities[1], at entry" in str(result)
+
+
+class TestDeterminant:
+    @scaled
+    @pytest.mark.parametrize("n", [3, 13])
+    @pytest.mark.parametrize(
+        "determinant", [anp.linalg.det, lambda x: 1 + anp.linalg.slogdet(x)[1]]
+    )
+    def test_alone(self, a, b, n, determinant, rng):
+        sample = positive(rng, n, 100)
+        result = run(SPD(n), lambda x: a * anp.sum(sample * x), lambda x: b * (determinant(x) - 1))
+        mean = np.linalg.det(sample) ** (1 / n)
+        assert result.converged and result.cost / a == pytest.approx(n * mean, rel=1e-6)
+        assert np.allclose(result.point @ sample / mean, np.eye(n), atol=1e-6)
+        assert result.active["equalities"].multiplier * b / a == pytest.approx(-mean, rel=1e-6)
+
+    @pytest.mark.parametrize("size", [1e-3, 1e3])
+    def test_from_far_away(self, size, rng):
+        sample, start = positive(rng, 5), size * np.eye(5)
+        result = run(
+            SPD(5), lambda x: anp.sum(sample * x), lambda x: anp.linalg.det(x) - 1, None, start
+        )
+        assert result.converged and result.cost == pytest.approx(5 * np.linalg.det(sample) ** 0.2)
+
+    @scaled
+    def test_within_an_interval(self, a, b, rng):
+        sample = positive(rng, 5, 30)
+        values = np.linalg.eigvalsh(sample)
+        level = brentq(lambda t: np.log(np.clip(t / values, 0.5, 2)).sum(), 1e-3, 10, xtol=1e-15)
+        result = run(
+            SPD(5),
+            lambda x: a * anp.sum(sample * x),
+            lambda x: b * (anp.linalg.det(x) - 1),
+            oracle=fw.IntervalOracle(0.5, 2),
+            log_verbosity=1,
+        )
+        best = values @ np.clip(level / values, 0.5, 2)
+        assert result.converged and result.cost / a == pytest.approx(best, rel=1e-6)
+        assert result.active["equalities"].multiplier * b / a == pytest.approx(-level, rel=1e-5)
+        assert {"lower", "upper"} < set(result.active)
+        assert all(
+            within(x, 0.5 * np.eye(5), 2 * np.eye(5)) for x in result.log["iterations"]["point"]
+        )
+
+    def test_that_the_interval_forbids(self):
+        oracle = fw.IntervalOracle(2, 3)
+        result = run(SPD(3), lambda x: anp.trace(x), lambda x: anp.linalg.det(x) - 1, oracle=oracle)
+        assert result.status is Status.INFEASIBLE and result.violation == pytest.approx(7)
+
+
+@scaled
+def test_on_the_sphere(a, b):
+    aim = np.array([1.0, 2.0, 2.0, -3.0])
+    result = run(
+        manifolds.Sphere(4), lambda x: -a * (aim @ x), lambda x: b * (x[0] - 0.6), lambda x: -x
+    )
+    assert result.converged and np.allclose(result.point, [0.6, *[0.8 / 2**0.5] * 2, 0], atol=1e-6)
+    assert np.allclose(result.active["inequalities"].multiplier / a, [0, 0, 0, 3], atol=1e-6)
+
+
+@scaled
+def test_on_a_product(a, b):
+    def cost(u, v):
+        return anp.sum((v - np.array([3.0, 1.0])) ** 2) - 2 * u[2] + u[0] * v[1]
+
+    def tie(u, v):
+        return v[0] * v[1] - u[0]
+
+    def disc(u, v):
+        return v @ v - 4
+
+    manifold = manifolds.Product([manifolds.Sphere(3), manifolds.Euclidean(2)])
+    result = run(manifold, lambda *x: a * cost(*x), lambda *x: b * tie(*x), [disc])
+    best = slsqp(
+        lambda z: cost(z[:3], z[3:]),
+        np.concatenate(result.point) + 0.05,
+        eq=lambda z: [tie(z[:3], z[3:]), z[:3] @ z[:3] - 1],
+        ineq=lambda z: -disc(z[:3], z[3:]),
+    )
+    assert result.converged and result.cost / a == pytest.approx(best, rel=1e-6)
+
+
+def test_a_balanced_cut_reaches_its_semidefinite_bound(rng):
+    edges = np.triu(rng.random((16, 16)) < 0.3, 1) * 1.0
+    laplacian, x = (
+        np.diag((edges + edges.T).sum(1)) - edges - edges.T,
+        cp.Variable((15, 15), PSD=True),
+    )
+    basis = np.linalg.svd(np.ones((16, 1)))[0][:, 1:]
+    gram = basis @ x @ basis.T
+    best = cp.Problem(cp.Minimize(cp.trace(laplacian @ gram) / 4), [cp.diag(gram) == 1]).solve(
+        "CLARABEL"
+    )
+    manifold = manifolds.Oblique(6, 16)
+    result = run(manifold, lambda y: anp.sum((y @ laplacian) * y) / 4, lambda y: anp.sum(y, axis=1))
+    assert result.converged and result.cost == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        manifolds.Stiefel(4, 2),
+        manifolds.Euclidean(4, 2),
+        manifolds.Positive(4, 2),
+        manifolds.ComplexCircle(4),
+        manifolds.HermitianPositiveDefinite(3),
+        manifolds.PoincareBall(3),
+        manifolds.Symmetric(3),
+    ],
+    ids=lambda manifold: type(manifold).__name__,
+)
+def test_other_manifolds(manifold):
+    np.random.seed(0)
+    aim = manifold.random_point()
+
+    def first(x):
+        return anp.real(anp.ravel(x)[0])
+
+    def cost(x):
+        return anp.sum(anp.real((x - aim) * anp.conj(x - aim)))
+
+    result = run(manifold, cost, lambda x: first(x) - 0.9 * first(aim), start=aim)
+    assert result.converged and first(result.point) == pytest.approx(0.9 * first(aim))
+    assert 1 - 1e-6 < result.cost / (0.1 * first(aim)) ** 2 < 30
+
+
+def test_a_manifold_whose_points_are_tuples(rng):
+    aim, manifold = gaussian(rng, (4, 3)), manifolds.FixedRankEmbedded(4, 3, 1)
+    result = run(manifold, lambda u, s, v: -anp.sum((u * s) @ v * aim), lambda u, s, v: s - 2)
+    assert result.converged and result.cost == pytest.approx(-2 * np.linalg.norm(aim, 2))
+
+
+def test_costs_with_their_own_derivatives(rng):
+    for problem in likelihood(positive(rng, 3)), fw.karcher_problem(stack(rng, 4, 3)):
+        ours = solve(problem, fw.SpectrahedronOracle(diagonal=1))
+        for oracle in None, fw.IntervalOracle(1e-3, 10):
+            result = run(SPD(3), problem, lambda x: anp.diag(x) - 1, oracle=oracle)
+            assert result.converged and result.cost == pytest.approx(ours.cost, rel=1e-7)
+            found, expected = result.active["equalities"], ours.active["diagonal"]
+            assert np.allclose(found.multiplier, expected.multiplier, atol=1e-5)
+
+
+def test_a_singular_answer(rng):
+    target = gaussian(rng, (8, 8))
+    problem = by_autograd(SPD(8), lambda x: anp.sum((x - target) ** 2))
+    best = solve(problem, fw.SpectrahedronOracle(diagonal=1))
+    result = run(SPD(8), problem, lambda x: anp.diag(x) - 1)
+    assert best.status is Status.SINGULAR
+    assert result.converged and result.cost == pytest.approx(best.cost, rel=1e-6)
+
+
+def test_a_penalty_of_the_set_counts():
+    oracle, aim = fw.CvxpyOracle(penalty=cp.norm1), np.array([3.0, 0.2])
+    manifold = manifolds.Euclidean(2)
+    result = run(manifold, lambda v: anp.sum((v - aim) ** 2), lambda v: v @ v - 1, oracle=oracle)
+    assert result.converged and result.cost == pytest.approx(5.04, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e6])
+def test_a_vector_in_any_units(size):
+    aim = size * np.array([3.0, -4.0, 0.0])
+    result = run(
+        manifolds.Euclidean(3), lambda v: anp.sum((v - aim) ** 2), None, lambda v: v @ v - size**2
+    )
+    assert result.converged and np.allclose(result.point / size, aim / size / 5, atol=1e-6)
+
+
+def test_an_answer_at_the_origin():
+    result = run(manifolds.Euclidean(3), lambda v: anp.sum((v + 1) ** 2), None, lambda v: -v)
+    assert result.converged and np.abs(result.point).max() < 1e-9
+    assert np.allclose(result.active["inequalities"].multiplier, 2)
+
+
+def test_a_cost_that_falls_without_end():
+    result = run(manifolds.Euclidean(2), lambda v: v[0], lambda v: v[1] - 1)
+    assert result.status is Status.UNBOUNDED
+
+
+def test_a_constraint_takes_one_pass_however_long():
+    calls = []
+
+    def constraint(v):
+        calls.append(not isinstance(v, np.ndarray))
+        return -v
+
+    result = run(
+        manifolds.Euclidean(500),
+        lambda v: anp.sum((v - np.arange(-250, 250)) ** 2),
+        None,
+        constraint,
+    )
+    assert result.converged and sum(calls) <= result.gradient_evaluations < 500
+
+
+def test_limits_the_log_and_printing(capsys):
+    arguments = manifolds.Sphere(3), lambda x: x[0], lambda x: x[1] - 0.5
+    result = run(*arguments, max_iterations=2, log_verbosity=1, verbosity=2)
+    assert result.status is Status.MAX_ITERATIONS and "Violation" in capsys.readouterr().out
+    assert result.log["iterations"]["iteration"] == [0, 1, 2]
+    assert result.log["iterations"]["violation"][-1] == result.violation
+    assert run(*arguments, max_time=0).status is Status.MAX_TIME
+    assert run(*arguments, max_cost_evaluations=20).status is Status.MAX_COST_EVALUATIONS
+
+
+def test_bad_constraints():
+    sphere = manifolds.Sphere(3)
+    for function in pymanopt.function.numpy(sphere)(lambda x: x[0]), lambda x: x[0]:
+        with pytest.raises(TypeError, match=r"inequalities\[0\] .* autograd"):
+            AugmentedLagrangian(inequalities=[function])
+    for function in lambda x: x[0] <= 0, lambda x: [x[0], x[1]], lambda x: 1j * x:
+        with pytest.raises(TypeError, match="equalities must return a real number"):
+            run(sphere, lambda x: x[0], function)
+    assert run(sphere, lambda x: x[0], lambda x: anp.log(x[0] - 2)).status is Status.NON_FINITE
