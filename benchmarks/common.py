@@ -41,6 +41,19 @@ def eeg_like(count: int, n: int, rng: np.random.Generator, flat: bool = False) -
     return trials @ trials.mT / (2 * n)
 
 
+def cospectra(shape: tuple[int, ...], n: int, rng: np.random.Generator) -> np.ndarray:
+    """Hermitian covariances of 3n complex snapshots, from mixed sources whose powers vary."""
+
+    def gaussian(*sizes: int) -> np.ndarray:
+        return rng.standard_normal(sizes) + 1j * rng.standard_normal(sizes)
+
+    powers = np.geomspace(30, 1, n) * np.exp(0.5 * rng.standard_normal((*shape, n)))
+    trials = np.linalg.qr(gaussian(n, n))[0] @ (
+        powers[..., None] ** 0.5 * gaussian(*shape, n, 3 * n)
+    )
+    return trials @ trials.conj().mT / (6 * n)
+
+
 def tensors(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Diffusion tensors in mm²/s. Most have a condition number near 2, and a few past 100."""
     values = 1e-3 * np.exp(

@@ -113,6 +113,10 @@ def main() -> None:
     others = {"many means": common.tensors((10 if options.quick else 10_000, 9), rng)}
     if not options.quick:
         others["one small mean"] = common.tensors((8,), rng)
+    for n in [3] if options.quick else [3, 4, 8, 12, 16]:
+        others[f"Hermitian, n = {n}"] = common.cospectra((10 if options.quick else 200,), n, rng)
+    if not options.quick:
+        others["many Hermitian means"] = common.cospectra((10_000, 9), 3, rng)
     others |= {path.stem: np.load(path) for path in options.paths}
     rounds = 1 if options.quick else options.rounds
     warnings.filterwarnings("ignore", module="pyriemann|ot")  # the residuals say it better

@@ -4,13 +4,16 @@ import math
 import os
 from collections.abc import Callable
 
+import numpy as np
+
 from ...geometry.matrices import Array, diagonal
-from . import arrays, compiled
+from . import arrays, compiled, embedded
 from .arrays import ArrayChunk
 from .compiled import LANES, CompiledChunk
+from .embedded import EmbeddedChunk
 from .request import Survey
 
-Chunk = ArrayChunk | CompiledChunk
+Chunk = ArrayChunk | CompiledChunk | EmbeddedChunk
 
 _VARIABLE = "PYMANOPT_FW_KERNEL"
 #: The largest n for each build. Past it a group outgrows the cache, or LAPACK has wider vectors.
@@ -23,7 +26,7 @@ _GRADED = 1e12
 def kernel_name() -> str:
     """What the means run on: ``"avx512"``, ``"avx2"``, ``"portable"`` or ``"numpy"``.
 
-    The first three are builds of the compiled kernel. Complex and large matrices use NumPy anyway.
+    The first three are builds of the compiled kernel. Large matrices use NumPy anyway.
     The environment variable ``PYMANOPT_FW_KERNEL``, read at each call, overrides the choice.
     """
     names = [*LANES, "numpy"]
@@ -40,7 +43,7 @@ def kernel_name() -> str:
 def survey(matrices: Array, weights: Array, label: Callable[[int], str]) -> tuple[Chunk, Survey]:
     """Check and factor a chunk. ``label`` names a bad matrix, from its place in the flat order."""
     if build := _build_for(matrices):
-        chunk = CompiledChunk(build, weights, matrices.shape[-1])
+        chunk = _empty_chunk(build, matrices, weights)
         if sums := chunk.survey(matrices):
             return chunk, sums
     return ArrayChunk.survey(matrices, weights, label)
@@ -50,7 +53,7 @@ def factor(matrices: Array, weights: Array) -> Chunk:
     """Factor a chunk that is known to be sound."""
     if not (build := _build_for(matrices)):
         return ArrayChunk.factor(matrices, weights)
-    chunk = CompiledChunk(build, weights, matrices.shape[-1])
+    chunk = _empty_chunk(build, matrices, weights)
     chunk.factor(matrices)
     return chunk
 
@@ -60,9 +63,18 @@ def factorize(points: Array, orthogonal: bool = False) -> tuple[Array, Array]:
 
     A point that is not positive definite gives NaN, or raises ``numpy.linalg.LinAlgError``.
     """
-    if (build := _build_for(points)) and not (orthogonal and _is_graded(points)):
+    build = _build_for(points)
+    if build and np.iscomplexobj(points):
+        if not orthogonal:  # the real axes of an embedding need not pair up into complex ones
+            return embedded.factorize(build, points)
+    elif build and not (orthogonal and _is_graded(points)):
         return compiled.factorize(build, points, orthogonal)
     return arrays.factorize(points, orthogonal)
+
+
+def _empty_chunk(build: str, matrices: Array, weights: Array) -> CompiledChunk | EmbeddedChunk:
+    kind = EmbeddedChunk if np.iscomplexobj(matrices) else CompiledChunk
+    return kind(build, weights, matrices.shape[-1])
 
 
 def _is_graded(points: Array) -> bool:
@@ -76,4 +88,4 @@ def _build_for(matrices: Array) -> str | None:
     name = kernel_name()
     # One or two matrices leave most lanes idle, so they are worth it only where overhead rules.
     largest = _LARGEST[name] // (1 if math.prod(matrices.shape[:-2]) > 2 else 2)
-    return name if matrices.dtype.kind != "c" and matrices.shape[-1] <= largest else None
+    return name if matrices.shape[-1] * (1 + np.iscomplexobj(matrices)) <= largest else None

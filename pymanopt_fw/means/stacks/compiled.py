@@ -51,10 +51,10 @@ class CompiledChunk:
     def factor(self, matrices: Array) -> None:
         self._run(_FACTOR, matrices, _NONE, _NONE)
 
-    def survey(self, matrices: Array) -> Survey | None:
+    def survey(self, matrices: Array, asymmetry: float | None = None) -> Survey | None:
         """``None`` if some matrix fails a check. NumPy is left to say which, and why."""
         out = np.empty(3 * self._means * (self._n**2 + 1))
-        limits = asymmetry_limit(matrices), MAX_CONDITION, MAX_SCALE
+        limits = asymmetry or asymmetry_limit(matrices), MAX_CONDITION, MAX_SCALE
         if not self._run(_SURVEY, matrices, out, _NONE, 0, *limits):
             return None
         squares = out[: -3 * self._means].reshape(3, *self._batch, self._n, self._n)

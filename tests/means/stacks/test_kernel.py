@@ -9,11 +9,11 @@ from pathlib import Path
 import mpmath
 import numpy as np
 import pytest
-from helpers import distance, stack, symmetric
+from helpers import adjoint, distance, gaussian, stack, symmetric
 from numpy.testing import assert_allclose
 
 import pymanopt_fw as fw
-from pymanopt_fw.means.stacks import arrays, chunks, compiled
+from pymanopt_fw.means.stacks import arrays, chunks, compiled, embedded
 from pymanopt_fw.means.stacks.request import Function, Request
 
 
@@ -42,7 +42,7 @@ def request_at(point, function, accuracy=1e-12):
     factor, inverse = arrays.factorize(point, function is Function.SQUARE_ROOT)
     if function is Function.LOGARITHM:
         return Request(function, inverse, factor, accuracy)
-    return Request(function, factor.mT, inverse.mT, accuracy)
+    return Request(function, adjoint(factor), adjoint(inverse), accuracy)
 
 
 def assert_close(a, b, scales, tolerance=1e-11):
@@ -52,7 +52,7 @@ def assert_close(a, b, scales, tolerance=1e-11):
 
 
 def diagonal(a):
-    return np.einsum("...jj->...j", a)
+    return np.einsum("...jj->...j", a).real
 
 
 @pytest.mark.parametrize("kind", ["plain", "tied", "tiny", "graded"])
@@ -60,14 +60,19 @@ def diagonal(a):
     ("shape", "n"),
     [((1,), 1), ((3,), 2), ((17,), 3), ((11, 3), 3), ((2, 15), 5), ((9,), 13), ((3,), 38)],
 )
-def test_every_pass_matches_its_twin(build, kind, shape, n, rng):
+@pytest.mark.parametrize("complex_", [False, True])
+def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
     matrices = family(kind, rng, np.prod(shape), n).reshape(*shape, n, n)
+    if complex_:
+        phases = np.exp(1j * rng.standard_normal((*shape, n, 1)))
+        matrices = symmetric(matrices * phases * adjoint(phases))
     weights = rng.random(shape)
     if shape[-1] > 2:
         weights[..., 1], matrices[..., 1, :, :] = 0, np.nan
     weights /= weights.sum(axis=-1, keepdims=True)
     twin, expected = arrays.ArrayChunk.survey(matrices, weights, str)
-    chunk, unchecked = (compiled.CompiledChunk(build, weights, n) for _ in range(2))
+    make = embedded.EmbeddedChunk if complex_ else compiled.CompiledChunk
+    chunk, unchecked = (make(build, weights, n) for _ in range(2))
     survey = chunk.survey(matrices)
     unchecked.factor(matrices)
 
@@ -87,12 +92,13 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, rng):
         scales = diagonal(wanted) if function is Function.SQUARE_ROOT else np.ones(n)
         assert_close(total, wanted, scales)
         assert_allclose(squares, wanted_squares, rtol=1e-10, atol=1e-20 * (not function))
-        vector = symmetric(rng.standard_normal(total.shape))
+        vector = symmetric(gaussian(rng, total.shape, complex_))
         (image,) = twin.curvature(request, vector, False)
         for each in chunk, unchecked:
             assert_close(each.curvature(request, vector, False)[0], image, scales, 1e-9)
-        ours, theirs = (np.sort(each.eigh(request)[0])[weights > 0] for each in (chunk, twin))
-        assert_allclose(ours, theirs, rtol=1e-10)
+        if not complex_:
+            ours, theirs = (np.sort(each.eigh(request)[0])[weights > 0] for each in (chunk, twin))
+            assert_allclose(ours, theirs, rtol=1e-10)
 
 
 @pytest.mark.parametrize("function", Function)
