@@ -17,6 +17,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import autograd
 import autograd.numpy as np
@@ -26,6 +27,7 @@ import scipy.optimize
 from application_problems import APPLICATIONS, Application, Array, Factor
 from autograd.extend import defvjp, primitive
 from autograd.misc import flatten
+from pymanopt import Problem
 from pymanopt.manifolds import SpecialOrthogonalGroup
 
 from pymanopt_fw import BallOracle, FrankWolfe, IntervalOracle, RotationOracle
@@ -200,6 +202,35 @@ def ours(application: Application) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
+def users_share(application: Application) -> float:
+    """The share of one more run that is spent in the problem's cost and its derivatives."""
+    from pymanopt_fw.problems.tape import Tape  # it takes autograd's Hessian products
+
+    spent = []
+
+    def timed(function: Callable) -> Callable:
+        def call(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            try:
+                return function(*arguments)
+            finally:
+                spent.append(time.perf_counter() - began)
+
+        return call
+
+    def timed_property(name: str) -> property:
+        own = getattr(Problem, name)
+        return property(lambda problem: timed(own.fget(problem)))
+
+    names = "cost", "euclidean_gradient", "euclidean_hessian"
+    with (
+        mock.patch.multiple(Problem, **{name: timed_property(name) for name in names}),
+        mock.patch.object(Tape, "product", timed(Tape.product)),
+    ):
+        seconds = ours(application)[1]
+    return sum(spent) / seconds
+
+
 def start_baseline(path: Path) -> subprocess.Popen:
     """This script on another checkout. It ends when its input does."""
     command = [sys.executable, __file__, *sys.argv[1:], "--serve"]
@@ -263,11 +294,12 @@ def main() -> None:
     known = json.loads(options.references.read_text()) if saved else {}
     common.describe_machine()
     header = ["Problem", "Convex", "Status", "Iterations", "Gradients", "Products", "ms", "Error"]
+    header += ["In the user's functions"]
     header += [] if options.no_peers else ["CVXPY error", "ms", "SciPy error", "ms"]
     header += ["Time over baseline's"] if options.baseline else []
     print_row(*header)
     print("|---" * len(header) + "|")
-    solved, unjudged, work, ratios = 0, 0, {}, {}
+    solved, unjudged, work, ratios, shares, wins = 0, 0, {}, {}, [], []
     for name, application in applications.items():
         result, seconds, baseline_seconds = race(name, application, baseline, options.rounds)
         if result is None:
@@ -298,6 +330,10 @@ def main() -> None:
         cells += [result.status.name.lower() if feasible else "INFEASIBLE", result.iterations]
         cells += [result.gradient_evaluations, products, f"{1000 * seconds:.0f}"]
         cells += ["-" if error is None else f"{error:.0e}"]
+        shares.append(users_share(application))
+        cells += [f"{shares[-1]:.0%}"]
+        if peers and peers[0] and peers[0][0] - reference <= TOLERANCE * abs(reference):
+            wins.append(seconds <= peers[0][1])
         for peer in peers:
             if peer is None:
                 cells += ["-", "-"]
@@ -311,6 +347,9 @@ def main() -> None:
     if baseline:
         baseline.communicate()
     print(f"\nSolved {solved} of {len(applications)}.")
+    print(f"In the user's functions: median {np.median(shares):.0%}.")
+    if wins:
+        print(f"No slower than CVXPY on {sum(wins)} of the {len(wins)} that it solves accurately.")
     if unjudged:
         print(f"Another {unjudged} converged, but only the peers can judge them.")
     for title, values in ("Gradients and products", work), ("Time over baseline's", ratios):

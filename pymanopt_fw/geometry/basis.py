@@ -48,6 +48,8 @@ class Basis:
         for factor in manifold.manifolds if self.is_product else [manifold]:
             self.factors.append(list(self._pieces(factor)))
         self.pieces = [piece for copies in self.factors for piece in copies]
+        sizes = [piece.place.stop - piece.place.start for piece in self.pieces]
+        self.is_positive = np.repeat([piece.is_positive for piece in self.pieces], sizes)
 
     def _pieces(self, factor: Manifold) -> Iterator[Piece]:
         shape = point_shape(factor) or ()

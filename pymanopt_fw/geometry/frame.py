@@ -93,6 +93,8 @@ class Frame:
 
     def retraction(self, direction: Vector) -> Curve:
         """A curve that leaves along ``direction``; unlike ``geodesic``, every manifold has one."""
+        if isinstance(self.point, tuple):  # at a fixed rank, rounding off the tangent space grows
+            direction = self.manifold.to_tangent_space(self.point, direction)
         return lambda t: self.manifold.retraction(self.point, t * direction)
 
     def chord(self, direction: Vector) -> Curve:

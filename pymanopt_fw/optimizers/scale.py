@@ -120,7 +120,8 @@ class Scale:
                 slope = factor.norm(gradient) + curvature * unit
                 # The gap grows with the way to the vertex, which in a flat set can be many units.
                 gap = abs(factor.inner(gradient, direction))
-                parts[i] = Part(gap, slope * max(unit, self._extents[i]))
+                extent = 0.0 if self._part(i).solves_models else self._extents[i]
+                parts[i] = Part(gap, slope * max(unit, extent))
         shared = min((part.scale for part in parts.values()), default=0.0)
         for i, (factor, gradient, _, curvature) in rows:
             if i not in parts:

@@ -54,6 +54,11 @@ class Constraints:
                     f"{each.name} must return a real number or one real array, but gave {value!r}. "
                     "Return g(x) itself for g(x) <= 0, and stack any real and imaginary parts."
                 )
+            if np.isinf(value).any():
+                raise ValueError(
+                    f"{each.name} is infinite at the start. Leave out the entries that have no "
+                    "limit, or pass an initial_point at which it is finite."
+                )
             self._shapes.append(np.shape(value))
         sizes = [int(np.prod(shape)) for shape in self._shapes]
         self.owners = np.repeat(np.arange(len(sizes)), sizes).astype(int)

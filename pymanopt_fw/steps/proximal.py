@@ -62,7 +62,7 @@ def proximal_steps(iterate: Iterate, region: Region) -> Steps:
         pairs = zip(iterate.frame.factors, iterate.frame.split(step.vector), strict=True)
         length = max(factor.visible_share(part) for factor, part in pairs)
         has_gained = end.cost < iterate.cost - _NOISE * min(scale, end.size)
-        idle = 0 if has_gained or length < 0.9 * shortest else idle + 1
+        idle = 0 if has_gained or length < 0.98 * shortest else idle + 1
         shortest, iterate = length if has_gained else min(shortest, length), end
 
 
@@ -102,7 +102,7 @@ class _Group:
         hessian, response = model
         leading = self._basis.pack(frame.coordinates(frame.point))
         scale = frame.sensitivity(gradient) + (hessian.diagonal() * leading**2).max()
-        answer = self._part.minimise_model(frame, gradient, hessian, scale)
+        answer = self._part.minimise_model(frame, gradient, hessian, min(scale, iterate.size))
         if answer is None:  # the vertex is a way down too
             answer, hessian = self._part.ask(frame, gradient), 0 * hessian
         assert answer is not None
@@ -234,7 +234,7 @@ def _search(move: Move, room: float, curvature: float, scale: float) -> float:
     def change(t: float) -> float:
         return move.smooth_change(t) + t * rise if math.isfinite(rise) else move.change(t)
 
-    if end and (whole := change(1.0)) < 100 * _NOISE * scale:
+    if end and (whole := change(1.0)) < 100 * _NOISE * min(scale, origin.size):
         noise = _NOISE * min(scale, abs(end.cost) + 1e-4 * scale) + 1e-14 * abs(origin.cost)
         if abs(whole - (move.slope + rise + curvature / 2)) <= noise:
             return 1.0

@@ -264,6 +264,27 @@ def test_a_vector_in_any_units(size):
     assert result.converged and np.allclose(result.point / size, aim / size / 5, atol=1e-6)
 
 
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_small_discs_far_from_the_origin(offset):
+    plane, start = manifolds.Euclidean(2), np.full(2, offset)
+    discs = [lambda v, c=c: anp.sum((v - offset - c) ** 2) - 1 for c in (0, 3)]
+    result = run(plane, lambda v: v[0] - offset, None, discs[:1], start)
+    assert result.converged and result.cost == pytest.approx(-1, abs=1e-8 * offset)
+    assert not run(plane, lambda v: v[0] - offset, None, discs, start).converged
+
+
+def test_constraints_that_the_manifold_implies():
+    equalities = [lambda r: r.T @ r - np.eye(3), lambda r: r[2, 2] - 0.6]
+    result = run(SO(3), lambda r: 3 - anp.trace(r), equalities)
+    assert result.converged and result.cost == pytest.approx(0.8)
+    assert result.active["equalities[1]"].multiplier == pytest.approx(2, rel=1e-5)
+
+
+def test_a_start_where_an_idle_constraint_has_no_derivative():
+    result = run(SO(3), lambda r: r[2, 2], None, lambda r: anp.arccos(r[2, 2]) - 0.5, np.eye(3))
+    assert result.converged and result.cost == pytest.approx(np.cos(0.5))
+
+
 def test_an_answer_at_the_origin():
     result = run(manifolds.Euclidean(3), lambda v: anp.sum((v + 1) ** 2), None, lambda v: -v)
     assert result.converged and np.abs(result.point).max() < 1e-9

@@ -220,6 +220,30 @@ class TestPenalty:
         expected = np.sign(target) * np.maximum(np.abs(target) - unit * weight, 0)
         assert result.converged and np.abs(result.point - expected).max() < 1e-7 * unit
 
+    @pytest.mark.parametrize("start", [None, np.full(3, 1e-20)])
+    def test_on_an_auxiliary_variable(self, start):
+        t = cp.Variable(3)
+        oracle = CvxpyOracle(lambda v: [v <= t, -v <= t], penalty=lambda v: cp.sum(t))
+        result = solve(squares(Euclidean(3), np.array([3.0, -2, 1])), oracle, start)
+        assert result.converged and result.cost == pytest.approx(5.25)
+
+    @pytest.mark.parametrize("unit", [1e-6, 700, 1e3, 5e3, 1e6])
+    def test_a_lasso_in_raw_units(self, unit):
+        features, response = load_diabetes(return_X_y=True, scaled=False)
+        w = cp.Variable(10)
+        best = direct(cp.sum_squares(features @ w - response) / 884 + 5 * cp.norm1(w), [])
+        problem = by_autograd(
+            Euclidean(10), lambda w: anp.mean((features @ w - unit * response) ** 2) / 2
+        )
+        result = solve(problem, CvxpyOracle(penalty=lambda w: 5 * unit * cp.norm1(w)))
+        assert result.converged and result.cost / unit**2 == pytest.approx(best, rel=1e-6)
+
+    @pytest.mark.parametrize("unit", [1.0, 1e3, 1e6])
+    def test_a_ridge(self, unit):
+        problem = squares(Euclidean(3), unit * np.array([3.0, -2, 1]))
+        result = solve(problem, CvxpyOracle(penalty=cp.sum_squares))
+        assert result.status is Status.CONVERGED and result.cost == pytest.approx(7 * unit**2)
+
     def test_a_written_gradient_is_checked_without_the_penalty(self):
         target, oracle = np.array([3.0, 0.1]), CvxpyOracle(penalty=cp.norm1)
         problem = by_hand(
@@ -274,6 +298,18 @@ class TestAgainstOurSets:
         result = solve(problem, CvxpyOracle(lambda w: [w >= 0, w <= high]))
         assert result.converged
         assert result.cost == pytest.approx(solve(problem, fw.BoxOracle(0, high)).cost, rel=1e-8)
+
+    @pytest.mark.parametrize("limit", [1e12, 1e30])
+    def test_a_loose_box(self, limit):
+        problem = squares(Euclidean(3), np.array([3.0, -2, 1]))
+        result = solve(problem, CvxpyOracle(lambda v: [v >= 0, v <= limit]))
+        assert result.converged and result.cost == pytest.approx(4) and result.gap_bound < 1e-6
+
+    def test_a_floor_under_raw_covariances(self):
+        sample = np.cov(load_wine().data.T)
+        result = solve(squares(SPD(13), sample), CvxpyOracle(lambda x: [x >> np.eye(13)]))
+        best = np.sum(np.maximum(1 - np.linalg.eigvalsh(sample), 0) ** 2)
+        assert result.converged and result.cost == pytest.approx(best, rel=1e-6)
 
     def test_a_cone_in_mixed_units(self):
         rng, units = np.random.default_rng(0), 10.0 ** np.array([-5, -2, 0, 1, 4])

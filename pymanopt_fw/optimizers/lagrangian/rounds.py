@@ -7,15 +7,14 @@ the cost and each entry of a constraint are measured against how much they vary 
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ...geometry.frame import Frame, Point, Vector, fixed_rng
+from ...geometry.frame import Frame, Point, fixed_rng
 from ...geometry.matrices import Array
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_point
@@ -35,13 +34,14 @@ from ..run import Run
 from ..tolerance import Digits
 from ..unconstrained import LBFGS
 from .plan import FEASIBLE, Plan
+from .site import Site, measure, random_move
 
-#: Scales are read from so many pairs of random moves, by this share of the point.
-_PROBES, _REACH = 4, 0.03
+#: A shake moves the point by this share.
+_SHAKE = 3e-3
 #: L-BFGS creeps towards a singular answer. After a round of so many steps, Frank-Wolfe takes over.
 _CREEPING = 200
-#: A change by this share of a value may be lost in its rounding.
-_ROUNDING = 1e-12
+#: Rounding has stopped L-BFGS if so many steps neither halve its slope nor gain this share.
+_IDLE, _GAIN = 25, 1e-13
 #: For an answer at the origin, a vector's unit is at least this share of its largest so far.
 _ORIGIN = 1e-12
 
@@ -53,18 +53,8 @@ _NOTES = {
 }
 
 
-class _Site(NamedTuple):
-    """A point, with how much the cost and each constraint vary when its leading digit changes."""
-
-    iterate: Iterate
-    values: Array
-    units: list[float]
-    cost_scale: float
-    scales: Array
-
-
 #: The end of an inner run, and its gradient as a share of a site's scale.
-_Descent = tuple[CountedResult, Callable[[_Site], float]]
+_Descent = tuple[CountedResult, Callable[[Site], float]]
 
 
 class Rounds:
@@ -133,9 +123,10 @@ class Rounds:
     def _descend(self, problem: Problem) -> _Descent:
         site = self._site
         frame, point = site.iterate.frame, site.iterate.point
-        if self._plan.stuck:  # a constraint with no slope here may have one nearby
+        # A constraint with no slope here, or an infinite one, may have a sound one nearby.
+        if self._plan.stuck or not math.isfinite(self._slope):
             rng = fixed_rng(f"shake {self._rounds}")
-            point = frame.retraction(_random_move(frame, site.units, rng))(_REACH / 10)
+            point = frame.retraction(random_move(frame, site.units, rng))(_SHAKE)
         optimizer = _Relative(site, self._plan.tolerance, **self._inner_options())
         return optimizer.run(problem, initial_point=point), optimizer.slope_at
 
@@ -156,35 +147,17 @@ class Rounds:
             "max_cost_evaluations": self._options._max_cost_evaluations - self._count("cost"),
         }
 
-    def _measure(self, point: Point) -> _Site:
-        iterate, rng = Iterate.at(self._objective, point), fixed_rng("scales")
-        frame, sizes = iterate.frame, [factor.unit for factor in iterate.frame.factors]
+    def _measure(self, point: Point) -> Site:
+        iterate = Iterate.at(self._objective, point)
+        sizes = [factor.unit for factor in iterate.frame.factors]
         self._largest = list(map(max, self._largest, sizes))
         units = [max(a, _ORIGIN * b) or 1.0 for a, b in zip(sizes, self._largest, strict=True)]
+        return measure(iterate, self._constraints, units)
 
-        def sample(there: Iterate | None) -> Array:
-            with suppress(ArithmeticError, ValueError):
-                if there:
-                    return np.append(there.smooth_cost, self._constraints.values(there.point))
-            return np.full(len(self._constraints.owners) + 1, np.nan)
-
-        here, changes = sample(iterate), []
-        with np.errstate(all="ignore"):
-            for _ in range(_PROBES):
-                curve = frame.retraction(_random_move(frame, units, rng))
-                a, b = (sample(Iterate.trial(self._objective, curve(t))) for t in (_REACH, -_REACH))
-                # A random direction sees a slope divided by the root of the dimension.
-                slope = (a - b) / (2 * _REACH) * frame.manifold.dim**0.5
-                changes.append(np.abs(slope) + np.abs(a + b - 2 * here) / (2 * _REACH**2))
-            scales = np.nan_to_num(changes, posinf=0).mean(axis=0)
-        scales = np.maximum(scales, _ROUNDING * np.abs(here))
-        scales[~(scales > 0)] = 1
-        return _Site(iterate, here[1:], units, scales[0], scales[1:])
-
-    def _shares(self, site: _Site) -> Array:
+    def _shares(self, site: Site) -> Array:
         return np.abs(self._constraints.excess(site.values)) / site.scales
 
-    def _violation(self, site: _Site) -> float:
+    def _violation(self, site: Site) -> float:
         return self._shares(site).max(initial=0)
 
     def _count(self, kind: str) -> int:
@@ -252,11 +225,12 @@ class Rounds:
 class _Relative(LBFGS):
     """Stops by how much the cost changes when each factor does by its own unit."""
 
-    def __init__(self, site: _Site, tolerance: float, **options: Any) -> None:
+    def __init__(self, site: Site, tolerance: float, **options: Any) -> None:
         super().__init__(min_gradient_norm=0, min_step_size=0, **options)
         self._site, self._tolerance, self._norms = site, tolerance, [math.inf] * len(site.units)
+        self._slope, self._cost, self._record = math.inf, math.inf, 0
 
-    def slope_at(self, site: _Site) -> float:
+    def slope_at(self, site: Site) -> float:
         return np.dot(self._norms, site.units) / site.cost_scale
 
     def _stop(self, iterate: Iterate, began: float, iteration: int, step_size: float) -> str | None:
@@ -264,7 +238,10 @@ class _Relative(LBFGS):
         if iterate.is_sound():
             pairs = zip(frame.factors, frame.split(iterate.gradient), strict=True)
             self._norms = [factor.norm(slope) for factor, slope in pairs]
-        if self.slope_at(self._site) <= self._tolerance or is_extreme(frame):
+        slope, cost = self.slope_at(self._site), iterate.cost / self._site.cost_scale
+        if slope < self._slope / 2 or cost < self._cost - _GAIN:
+            self._slope, self._cost, self._record = min(slope, self._slope), cost, iteration
+        if slope <= self._tolerance or is_extreme(frame) or iteration > self._record + _IDLE:
             return "The round is over."
         return super()._stop(iterate, began, iteration, step_size)
 
@@ -273,12 +250,6 @@ def _cone_of(frame: Frame) -> LinearOracle | None:
     """The whole manifold as a set, if it has positive definite factors."""
     sets = [IntervalOracle() if isinstance(f, PositiveFrame) else None for f in frame.factors]
     return ProductOracle(sets) if any(sets) and frame.factors[0] is not frame else sets[0]
-
-
-def _random_move(frame: Frame, units: list[float], rng: np.random.Generator) -> Vector:
-    moves = [factor.random_vector(rng) for factor in frame.factors]
-    rows = zip(frame.factors, moves, units, strict=True)
-    return frame.join([move * (unit / (factor.norm(move) or 1.0)) for factor, move, unit in rows])
 
 
 def _generic_point(problem: Problem) -> Point:

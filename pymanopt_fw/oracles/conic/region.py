@@ -59,11 +59,13 @@ class ConicRegion(Region):
         self._solver = solver
         self._problems = Subproblems(statement, basis, statement.constraints, solver)
         self.penalty = self._penalty if penalty else None
-        is_flat = not any(piece.is_positive for piece in basis.pieces)
+        is_flat = not basis.is_positive.any()
         self.geometries = (EUCLIDEAN, GEODESIC) if is_flat else (EUCLIDEAN,)
         # A solver sees only what is not far below its units. Those of the whole set are the largest
         # that a coordinate has had, and those of the last Newton step are the ones the cost feels.
         self._first = self._largest = self._felt = suggested_units(self._problems, basis)
+        stated = self._problems.compiled.program.rows.suggested(basis.size)
+        self._widest = np.where(basis.is_positive, 0, np.where(stated > 0, FAR * stated, np.inf))
         self._start: Array | None = None
         # The points that a solve has shown to be feasible, with their penalties.
         self._feasible: dict[bytes, float] = {}
@@ -85,6 +87,11 @@ class ConicRegion(Region):
 
         is_cone = not self._problems.compiled.program.rows.offset.any()
         span = (-OPEN_RANGE, OPEN_RANGE) if is_cone else (furthest(-1), furthest(1))
+        if not self._basis.is_positive.any():  # near the origin, a vector's gradient is constant
+            span = (
+                max(span[0], -math.log(max(np.abs(self._basis.pack(self.start())).max(), 1))),
+                span[1],
+            )
         self._problems.is_unbounded |= span[1] == OPEN_RANGE
         return span if any(span) else None
 
@@ -112,7 +119,9 @@ class ConicRegion(Region):
         if sense != NEAR:
             return super().bound(frame, gradient, sense)
         x, found = self._basis.pack(frame.point), self._linear(frame, gradient)
-        if not (found and (np.abs(found.point - x) <= _NEARBY * self._near_units(x)).all()):
+        near = _NEARBY * self._near_units(x)
+        is_sharp = (self._largest <= FAR * near).all()
+        if not (found and is_sharp and (np.abs(found.point - x) <= near).all()):
             found = self._linear(frame, gradient, near=True)
         return self._answer(frame, gradient, found).gap_bound
 
@@ -131,6 +140,11 @@ class ConicRegion(Region):
         with np.errstate(all="ignore"):
             felt = np.nan_to_num(gain / (np.abs(slopes) + gain**0.5 * roots), nan=np.inf)
         felt = np.where(felt > 0, np.minimum(felt, self._largest), self._largest)
+        if self._newton is None or self._newton.is_boxed:
+            # A vector's size may say nothing of its scale, so look as far as Newton would go.
+            with np.errstate(all="ignore"):
+                far = np.nan_to_num(np.abs(slopes) / roots**2, posinf=0)
+            felt = np.maximum(felt, np.minimum(far, self._widest))
         self._felt = self._basis.units(np.maximum(felt, np.abs(x)))
         try:
             self._newton = None
@@ -166,22 +180,18 @@ class ConicRegion(Region):
             return point
         x = self._basis.pack(point)
         units = np.maximum(self._sizes(x), self._largest)
-        with suppress(SolveError):  # about the start, which is on the manifold
-            start = self._basis.pack(self.start())
-            found = self._problems.minimise(
-                start, units, start - x, np.eye(len(x)), is_penalised=False
-            )
-            return self._basis.unpack(found.point)
-        return self.start()
+        return self._nearest(self._basis.pack(self.start()), x, units)
 
     def inward(self, frame: Frame, gradient: Vector) -> Vector:
         return 0 * gradient  # a vertex from an interior-point solver is never the point itself
 
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
-        has_grown = (self._seen(frame) > FAR / 10 * self._first).any()
-        if has_grown and (found := self._linear(frame, gradient)) and found.is_unbounded:
-            answer = self._answer(frame, gradient, found)
-            yield Ray(True, answer.direction, -answer.gap - frame.inner(gradient, answer.direction))
+        x = self._seen(frame)
+        if (np.abs(x) > FAR / 10 * self._first).any() and (found := self._linear(frame, gradient)):
+            slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
+            if self._problems.falls_without_end(x, self._largest, slopes, bool(self.penalty)):
+                _, direction, gap, _ = self._answer(frame, gradient, found)
+                yield Ray(True, direction, -gap - frame.inner(gradient, direction))
         for index, (factor, slope) in enumerate(
             zip(frame.factors, frame.split(gradient), strict=True)
         ):
@@ -207,6 +217,14 @@ class ConicRegion(Region):
             for index, count in enumerate(counts)
             if count
         }
+
+    def _nearest(self, feasible: Array, x: Array, units: Array) -> Point:
+        with suppress(SolveError):
+            eye = np.eye(len(x))
+            feasible = self._problems.minimise(
+                feasible, units, feasible - x, eye, is_penalised=False
+            ).point
+        return self._basis.unpack(feasible)
 
     def _worst(self, x: Array, units: Array, indices: list[int]) -> str | None:
         excesses = self._statement.excesses(x, units, indices)
@@ -242,7 +260,9 @@ class ConicRegion(Region):
         The model's duals prove it, with no solve. It is given only if it is as good as a solve's.
         """
         x, last = self._basis.pack(frame.point), self._newton
-        if not (last and np.array_equal(x, self._basis.pack(self._basis.unpack(last.point)))):
+        if not last or last.is_boxed:
+            return None
+        if not np.array_equal(x, self._basis.pack(self._basis.unpack(last.point))):
             return None
         slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
         misfit = np.abs(slopes - last.slopes) @ self._near_units(x)
@@ -292,11 +312,13 @@ class ConicRegion(Region):
     def _find_start(self) -> Array:
         basis, statement = self._basis, self._statement
         generic = basis.pack(some_point(self.manifold))
-        for piece in basis.pieces:
-            if not piece.is_positive:
-                generic[piece.place] = fixed_rng("free").normal(0, 0.1, len(generic[piece.place]))
+        generic = np.where(basis.is_positive, generic, fixed_rng("free").normal(0, 0.1, basis.size))
         if not statement.constraints and math.isfinite(self._penalty(basis.unpack(generic))):
             return generic
+
+        leaning = basis.unpack(generic * self._first)
+        if not basis.is_positive.any() and self.contains(leaning):
+            return basis.pack(leaning)  # a solver would stop at the origin, which has no scale
 
         def start_with(indices: list[int]) -> Array:
             some = [statement.constraints[index] for index in indices]
@@ -311,6 +333,11 @@ class ConicRegion(Region):
                 "No solver could find a point that meets the constraints. Check that they leave "
                 "some room, and scale their data to sizes near 1."
             ) from None
+        if not basis.is_positive.any() and (np.abs(x) < _FEASIBLE * self._first).all():
+            x = basis.pack(self._nearest(0 * x, basis.pack(leaning), self._first))
+        for piece in basis.pieces:  # what is only the solver's noise would pass for a scale
+            if not piece.is_positive and (np.abs(x) < _FEASIBLE * self._first)[piece.place].all():
+                x[piece.place] = 0
         self._first = self._largest = self._felt = self._sizes(x)
         return x
 

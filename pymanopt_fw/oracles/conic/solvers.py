@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 80
 #: of those stall at a gap of 1e-7.
 _REGULARISATIONS = 1e-8, 1e-5
 #: Near a minimum the slopes vanish, so the objective is scaled by this share of its curvature too.
-_CURVATURE = 1e-2
+_CURVATURE = 1e-14
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-9, "max_iters": 20_000}}
 
 
@@ -47,8 +47,8 @@ def solve(
     rows = program.rows
     sizes = rows.sizes(units)
     sizes[sizes == 0] = 1
+    scale, units = _scale_of(program, units)
     linear, quadratic = program.linear * units, scaled(program.quadratic, units, units)
-    scale = max(np.abs(linear).max(), _CURVATURE * quadratic.diagonal().max()) or 1.0
     offset = (rows.offset - rows.matrix @ origin) / sizes
     rows = Rows(scaled(rows.matrix, 1 / sizes, units), offset, rows.cones)
     program = Program(linear / scale, quadratic / scale, rows)
@@ -58,6 +58,14 @@ def solve(
     gap = slopes @ x + offset @ duals
     residual = np.abs(slopes + rows.matrix.T @ duals) @ np.maximum(np.abs(x), 1)
     return Solution(origin + units * x, scale * duals / sizes, scale * (max(gap, 0) + residual))
+
+
+def _scale_of(program: Program, units: Array) -> tuple[float, Array]:
+    """The most that one unknown could gain, and units no longer than a move that costs so much."""
+    slopes, curvatures = np.abs(program.linear) * units, program.quadratic.diagonal() * units**2
+    gains = slopes * (slopes / np.maximum(np.maximum(slopes, curvatures), 1e-300))
+    scale = max(gains.max(), _CURVATURE * curvatures.max()) or 1.0
+    return scale, units * np.sqrt(scale / np.maximum(curvatures, scale))
 
 
 def _first_success(program: Program, solver: str | None, persists: bool) -> tuple[Array, Array]:

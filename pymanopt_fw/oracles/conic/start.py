@@ -34,7 +34,7 @@ def suggested_units(problems: Subproblems, basis: Basis) -> Array:
 def find_start(problems: Subproblems, basis: Basis, generic: Array) -> Array:
     """``generic`` is a point of about unit size with no symmetry, which the start leans towards."""
     units = suggested_units(problems, basis)
-    is_positive = np.concatenate([[p.is_positive] * len(units[p.place]) for p in basis.pieces])
+    is_positive = basis.is_positive
     for _ in range(_ROUNDS):
         try:
             x, margin = problems.interior(units * generic, units)

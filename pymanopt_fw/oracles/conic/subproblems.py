@@ -32,8 +32,8 @@ class Minimum(NamedTuple):
     slopes: Array
     #: What the manifold's own cone adds to the gradient.
     push: Array
-    #: Whether the set had to be closed, because the objective falls without end.
-    is_unbounded: bool
+    #: Whether only the points within a box were searched.
+    is_boxed: bool
     is_at_edge: bool
 
 
@@ -64,17 +64,15 @@ class Subproblems:
         linear, quadratic = self._objective(x, gradient, hessian, is_penalised)
         units = self._basis.units(units)  # so that dividing by them keeps a matrix definite
 
-        def attempt(*more: Rows, is_unbounded: bool = False, persists: bool = False) -> Minimum:
+        def attempt(*more: Rows, is_boxed: bool = False) -> Minimum:
             rows = stack_rows(self._width, self._rows, *more)
-            solution = self._solve(Program(linear, quadratic, rows), x, units, persists=persists)
+            solution = self._solve(Program(linear, quadratic, rows), x, units, persists=is_boxed)
             z = solution.x[: len(x)]
             slopes = gradient if hessian is None else gradient + hessian @ (z - x)
             duals = solution.duals[len(self._rows.offset) :][: len(self._cone.offset)]
             push = self._cone.matrix.T @ duals if more else 0 * x
             is_at_edge = self._least(z, units) < _EDGE
-            return Minimum(
-                solution, self._inside(z, x, units), slopes, push, is_unbounded, is_at_edge
-            )
+            return Minimum(solution, self._inside(z, x, units), slopes, push, is_boxed, is_at_edge)
 
         found: Minimum | None
         # The manifold's cone can be most of the work, and Newton's point seldom needs it.
@@ -82,18 +80,26 @@ class Subproblems:
             with suppress(SolveError):
                 if not (found := attempt()).is_at_edge:
                     return found
-        is_unbounded, found = self.is_unbounded and hessian is None, None
-        if not (reach or is_unbounded):
-            try:
+        found = None
+        if not (reach or (self.is_unbounded and hessian is None)):
+            with suppress(SolveError):
                 found = attempt(self._cone)
-            except SolveError as error:
-                is_unbounded = isinstance(error, UnboundedError)
-        if found is None:
-            box = self._box(x, (reach or FAR) * units)
-            found = attempt(self._cone, box, is_unbounded=is_unbounded, persists=True)
+        found = found or attempt(self._cone, self._box(x, (reach or FAR) * units), is_boxed=True)
         if hessian is not None:
             self._is_at_edge = found.is_at_edge
         return found
+
+    def falls_without_end(
+        self, x: Array, units: Array, gradient: Array, is_penalised: bool
+    ) -> bool:
+        """Whether a solver proves it of the linear model. It can miss a slight curvature."""
+        linear, quadratic = self._objective(x, gradient, None, is_penalised)
+        rows = stack_rows(self._width, self._rows, self._cone)
+        try:
+            self._solve(Program(linear, quadratic, rows), x, units, persists=False)
+        except SolveError as error:
+            return isinstance(error, UnboundedError) and not quadratic.nnz
+        return False
 
     def interior(self, x: Array, units: Array) -> tuple[Array, float]:
         """A point of the set, and the share of x by which it is positive, up to a limit."""
