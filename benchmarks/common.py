@@ -41,17 +41,17 @@ def eeg_like(count: int, n: int, rng: np.random.Generator, flat: bool = False) -
     return trials @ trials.mT / (2 * n)
 
 
-def cospectra(shape: tuple[int, ...], n: int, rng: np.random.Generator) -> np.ndarray:
-    """Hermitian covariances of 3n complex snapshots, from mixed sources whose powers vary."""
+def cospectra(shape: tuple[int, ...], n: int, rng: np.random.Generator, mild: bool) -> np.ndarray:
+    """Hermitian matrices, made as by ``eeg_like``; if ``mild``, of longer trials without blinks."""
 
     def gaussian(*sizes: int) -> np.ndarray:
         return rng.standard_normal(sizes) + 1j * rng.standard_normal(sizes)
 
-    powers = np.geomspace(30, 1, n) * np.exp(0.5 * rng.standard_normal((*shape, n)))
-    trials = np.linalg.qr(gaussian(n, n))[0] @ (
-        powers[..., None] ** 0.5 * gaussian(*shape, n, 3 * n)
-    )
-    return trials @ trials.conj().mT / (6 * n)
+    powers = np.geomspace(200, 0.3, n) * np.exp(0.5 * rng.standard_normal((*shape, n)))
+    powers[..., :3] *= 1 if mild else np.exp(rng.exponential(0.7, (*shape, 1)))
+    sources = np.sqrt(powers)[..., None] * gaussian(*shape, n, (3 if mild else 2) * n)
+    trials = np.linalg.qr(gaussian(n, n))[0] @ sources
+    return trials @ trials.conj().mT / (4 * n)
 
 
 def tensors(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -113,10 +113,12 @@ def main() -> None:
     others = {"many means": common.tensors((10 if options.quick else 10_000, 9), rng)}
     if not options.quick:
         others["one small mean"] = common.tensors((8,), rng)
-    for n in [3] if options.quick else [3, 4, 8, 12, 16]:
-        others[f"Hermitian, n = {n}"] = common.cospectra((10 if options.quick else 200,), n, rng)
+    for n in [3] if options.quick else [3, 8, 16]:
+        count = 10 if options.quick else 500
+        others[f"Hermitian, n = {n}"] = common.cospectra((count,), n, rng, mild=False)
+        others[f"Hermitian, few and mild, n = {n}"] = common.cospectra((count // 5,), n, rng, True)
     if not options.quick:
-        others["many Hermitian means"] = common.cospectra((10_000, 9), 3, rng)
+        others["many Hermitian means"] = common.cospectra((10_000, 9), 3, rng, mild=False)
     others |= {path.stem: np.load(path) for path in options.paths}
     rounds = 1 if options.quick else options.rounds
     warnings.filterwarnings("ignore", module="pyriemann|ot")  # the residuals say it better

@@ -58,7 +58,9 @@ def proximal_steps(iterate: Iterate, region: Region) -> Steps:
         misfit = max(g.misfit(turn, end) for g, turn in zip(groups, turns, strict=True))
         error, scale = sum(turn.promise for turn in turns), sum(turn.scale for turn in turns)
         remainder = -_VANISHED * end.frame.difference(start.point)
-        yield State(end, step, misfit < _FORETOLD, None, error, remainder)
+        # A solver's error is a share of what the step gained, which may dwarf what is left.
+        is_sharp = _NOISE * error < _FORETOLD * max(end.size, _NOISE**4 * start.size)
+        yield State(end, step, is_sharp and misfit < _FORETOLD, None, error, remainder)
         pairs = zip(iterate.frame.factors, iterate.frame.split(step.vector), strict=True)
         length = max(factor.visible_share(part) for factor, part in pairs)
         has_gained = end.cost < iterate.cost - _NOISE * min(scale, end.size)
@@ -234,9 +236,9 @@ def _search(move: Move, room: float, curvature: float, scale: float) -> float:
     def change(t: float) -> float:
         return move.smooth_change(t) + t * rise if math.isfinite(rise) else move.change(t)
 
-    if end and (whole := change(1.0)) < 100 * _NOISE * min(scale, origin.size):
+    if end:  # an exact model leads uphill only from a point that was a little outside the set
         noise = _NOISE * min(scale, abs(end.cost) + 1e-4 * scale) + 1e-14 * abs(origin.cost)
-        if abs(whole - (move.slope + rise + curvature / 2)) <= noise:
+        if abs(change(1.0) - (move.slope + rise + curvature / 2)) <= noise < math.inf:
             return 1.0
     best, least = 0.0, 0.0
     for share in _SHARES:

@@ -4,6 +4,8 @@ That map respects products, adjoints and triangles, so every pass commutes with 
 eigenvalue's multiplicity, and so each trace.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ...geometry.matrices import Array
@@ -22,6 +24,10 @@ class EmbeddedChunk:
         self.weights, self._real = weights, CompiledChunk(build, weights, 2 * n)
         # The kernel knows its last decomposition by the identity of the request.
         self._last: tuple[Request, Request] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind, (factors, weights) = self._real.__reduce__()
+        return kind, (_even_rows(np.ascontiguousarray(factors)), weights)
 
     def factor(self, matrices: Array) -> None:
         self._real.factor(embed(matrices))
@@ -53,10 +59,7 @@ class EmbeddedChunk:
     def _embedded(self, request: Request) -> Request:
         last = self._last  # read once: another thread may replace it
         if last is None or last[0] is not request:
-            real = request._replace(
-                transform=embed(request.transform), inverse=embed(request.inverse)
-            )
-            last = self._last = request, real
+            last = self._last = request, request._replace(transform=embed(request.transform))
         return last[1]
 
 
@@ -68,11 +71,11 @@ def factorize(build: str, points: Array) -> tuple[Array, Array]:
 
 def embed(matrices: Array) -> Array:
     n = matrices.shape[-1]
-    rows = np.empty((*matrices.shape[:-1], 2, n), complex)
-    np.conjugate(matrices, out=rows[..., 0, :])
-    with np.errstate(invalid="ignore"):  # a matrix of weight 0 may hold anything
-        np.multiply(rows[..., 0, :], 1j, out=rows[..., 1, :])
-    return rows.view(float).reshape(*matrices.shape[:-2], 2 * n, 2 * n)
+    blocks = np.empty((*matrices.shape[:-2], 2 * n, 2 * n))
+    blocks[..., ::2, ::2] = blocks[..., 1::2, 1::2] = matrices.real
+    blocks[..., 1::2, ::2] = matrices.imag
+    blocks[..., ::2, 1::2] = -matrices.imag
+    return blocks
 
 
 def extract(blocks: Array) -> Array:
