@@ -1,6 +1,7 @@
 """Means of positive definite matrices, in one call."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +27,10 @@ from ..optimizers.result import FrankWolfeResult, Status
 from .bounded import solve_mean
 from .cost import MeanCost
 from .karcher import KarcherCost
-from .newton import newton_means
+from .newton import Progress, newton_means
 from .problem import MeanProblem, manifold_of
 from .stacks.batch import Block, Misses, solve_batch
+from .stacks.embedded import embed, extract
 from .stacks.stack import Stack
 from .stacks.threads import own_cores
 from .wasserstein import WassersteinCost
@@ -197,13 +199,11 @@ class _Task(NamedTuple):
 
     def solve(self, stack: Stack) -> tuple[Any, str | None]:
         """One mean's answer, and what went wrong, if anything did."""
-        mean = self.kind(stack, self.tol)
-        start = self._start(mean)
         if self.bounded or self.full_output or self.verbosity:
-            return self._frank_wolfe(stack, start, self.maxiter)
+            return self._frank_wolfe(stack, self._start(self.kind(stack, self.tol)), self.maxiter)
         if stack.count == 1:  # its own mean, to the last bit
             return stack.survey.arithmetic, None
-        best = newton_means(mean, start, self.maxiter)
+        best = self._newton(stack)
         if best.residual <= self.goal:
             return best.point, None
         return self._frank_wolfe(stack, best.point, self.maxiter - int(best.steps))
@@ -240,13 +240,7 @@ class _Task(NamedTuple):
             answers = np.empty(count, object)
             rest = ((row, self.solve(block.stack(row))) for row in range(count))
         else:
-            mean = self.kind(block.stack(slice(None)), self.tol)
-            answers, residuals, _, steps, _ = newton_means(
-                mean,
-                self._start(mean),
-                self.maxiter,
-                lambda rows: self.kind(block.stack(rows), self.tol),
-            )
+            answers, residuals, _, steps, _ = self._newton(block.stack(slice(None)), block.stack)
             # A mean that happens to lie within the bounds is the bounded mean too.
             done = (residuals <= self.goal) & self._within_bounds(answers)
             left = self.maxiter - steps * (not self.bounded)
@@ -262,6 +256,17 @@ class _Task(NamedTuple):
         if answers.dtype == object and not self.full_output:
             answers = np.array(answers.tolist())
         return answers, misses
+
+    def _newton(self, stack: Stack, subset: Callable[[Array], Stack] | None = None) -> Progress:
+        """An embedded stack is solved as a real one, which spares a conversion at every pass."""
+        if stack.is_embedded and stack.count > 1:
+            init = None if self.init is None else embed(self.init)
+            task = self._replace(init=init, tol=self.tol * 2**0.5)
+            best = task._newton(stack.embedded(), subset and (lambda rows: subset(rows).embedded()))
+            return best._replace(point=extract(best.point), residual=best.residual / 2**0.5)
+        mean = self.kind(stack, self.tol)
+        some = (lambda rows: self.kind(subset(rows), self.tol)) if subset else None
+        return newton_means(mean, self._start(mean), self.maxiter, some)
 
     def _start(self, mean: MeanCost) -> Array:
         arithmetic = mean.stack.survey.arithmetic

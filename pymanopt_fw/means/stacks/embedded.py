@@ -11,6 +11,7 @@ import numpy as np
 from ...geometry.matrices import Array
 from ...inputs import asymmetry_limit
 from . import compiled
+from .arrays import ArrayChunk
 from .compiled import CompiledChunk
 from .request import Request, Survey
 
@@ -21,20 +22,20 @@ class EmbeddedChunk:
     """An ``ArrayChunk`` of complex matrices."""
 
     def __init__(self, build: str, weights: Array, n: int) -> None:
-        self.weights, self._real = weights, CompiledChunk(build, weights, 2 * n)
+        self.weights, self.real = weights, CompiledChunk(build, weights, 2 * n)
         # The kernel knows its last decomposition by the identity of the request.
         self._last: tuple[Request, Request] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kind, (factors, weights) = self._real.__reduce__()
+        kind, (factors, weights) = self.real.__reduce__()
         return kind, (_even_rows(np.ascontiguousarray(factors)), weights)
 
     def factor(self, matrices: Array) -> None:
-        self._real.factor(embed(matrices))
+        self.real.factor(embed(matrices))
 
     def survey(self, matrices: Array) -> Survey | None:
         # The kernel tests an entry's two parts apart. In any doubt, NumPy has the last word.
-        if not (real := self._real.survey(embed(matrices), asymmetry_limit(matrices) / _ROOT)):
+        if not (real := self.real.survey(embed(matrices), asymmetry_limit(matrices) / _ROOT)):
             return None
         return Survey(
             extract(real.arithmetic),
@@ -46,21 +47,39 @@ class EmbeddedChunk:
         )
 
     def evened(self, first: Array, second: Array) -> tuple[Array, Array]:
-        first, second = self._real.evened(embed(first), embed(second))
+        first, second = self.real.evened(embed(first), embed(second))
         return 2 * extract(first), 2 * extract(second)
 
     def decompose(self, request: Request) -> tuple[Array, Array]:
-        total, squares = self._real.decompose(self._embedded(request))
+        total, squares = self.real.decompose(self._embedded(request))
         return extract(total), squares / 2
 
     def curvature(self, request: Request, vector: Array, rough: bool) -> tuple[Array]:
-        return (extract(self._real.curvature(self._embedded(request), embed(vector), rough)[0]),)
+        return (extract(self.real.curvature(self._embedded(request), embed(vector), rough)[0]),)
 
     def _embedded(self, request: Request) -> Request:
         last = self._last  # read once: another thread may replace it
         if last is None or last[0] is not request:
             last = self._last = request, request._replace(transform=embed(request.transform))
         return last[1]
+
+
+def real_chunk(chunk: Any) -> CompiledChunk | ArrayChunk:
+    """The chunk of the embedded matrices."""
+    if isinstance(chunk, EmbeddedChunk):
+        return chunk.real
+    return ArrayChunk(embed(chunk.factors), chunk.weights)
+
+
+def real_survey(survey: Survey) -> Survey:
+    return Survey(
+        embed(survey.arithmetic),
+        embed(survey.precision),
+        embed(survey.shape) / _ROOT,
+        survey.root_trace * _ROOT,
+        2 * survey.log_determinant,
+        2 * survey.largest_precision,
+    )
 
 
 def factorize(build: str, points: Array) -> tuple[Array, Array]:

@@ -214,3 +214,26 @@ def test_the_source_has_no_errors_or_warnings():
     sources = sorted((Path(__file__).parents[3] / "pymanopt_fw/means/stacks/kernel").glob("*.c"))
     flags = ["-fsyntax-only", "-Wall", "-Wextra", "-Werror", "-isystem", include]
     assert subprocess.run(["cc", *flags, *sources], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("mean", [fw.karcher_mean, fw.wasserstein_barycenter])
+@pytest.mark.parametrize("shape", [(7,), (9, 4)])
+def test_hermitian_means_match_numpys(build, mean, shape, rng, monkeypatch):
+    units = 10 ** rng.uniform(-3, 3, 4)
+    matrices = stack(rng, np.prod(shape), 4, 100, True).reshape(*shape, 4, 4) * np.outer(
+        units, units
+    )
+    found = mean(matrices, tol=1e-10), mean(matrices, tol=1e-10, init=np.diag(units**2))
+    monkeypatch.setenv("PYMANOPT_FW_KERNEL", "numpy")
+    expected = mean(matrices, tol=1e-10)
+    for each in found:
+        assert np.array_equal(each, adjoint(each))
+        assert_close(each, expected, diagonal(expected), 1e-8)
+
+
+def test_a_hermitian_problem_pickles(build, rng):
+    matrices = stack(rng, 5, 3, complex_=True)
+    problem = fw.karcher_problem(matrices)
+    assert pickle.loads(pickle.dumps(problem)).cost(matrices[0]) == pytest.approx(
+        problem.cost(matrices[0])
+    )
