@@ -15,11 +15,13 @@ from .program import Cone, Program, Rows, Solution, scaled
 
 #: What Clarabel is asked for, and what is accepted if it cannot get there.
 _TOLERANCE, _ACCEPTED = 1e-10, 1e-8
+#: A long Newton step need only be solved to this share of its gain.
+_ROUGH = 1e-3
 #: An interior-point solve that takes more is adrift, as on a face with no end.
 _MOST_ITERATIONS = 80
 #: Clarabel's own, and one for a dense quadratic beside a semidefinite cone. With the first, a third
 #: of those stall at a gap of 1e-7.
-_REGULARISATIONS = 1e-8, 1e-5
+_REGULARISATIONS = 1e-8, 1e-4
 #: Near a minimum the slopes vanish, so the objective is scaled by this share of its curvature too.
 _CURVATURE = 1e-14
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-9, "max_iters": 20_000}}
@@ -88,7 +90,8 @@ def _by_clarabel(program: Program, **options: Any) -> tuple[Array, Array] | None
     """Called directly, since compiling a small program again takes as long as solving it."""
     settings = clarabel.DefaultSettings()
     for name in "gap_abs", "gap_rel", "feas":
-        options |= {f"tol_{name}": _TOLERANCE, f"reduced_tol_{name}": _ACCEPTED}
+        accepted = _ACCEPTED if name == "feas" else _ROUGH
+        options |= {f"tol_{name}": _TOLERANCE, f"reduced_tol_{name}": accepted}
     for name, value in (options | {"verbose": False, "max_iter": _MOST_ITERATIONS}).items():
         setattr(settings, name, value)
     linear, quadratic, (matrix, offset, cones) = program
@@ -102,7 +105,9 @@ def _by_clarabel(program: Program, **options: Any) -> tuple[Array, Array] | None
     status = str(found.status)
     if status in ("PrimalInfeasible", "DualInfeasible", "AlmostDualInfeasible"):
         raise InfeasibleError if status == "PrimalInfeasible" else UnboundedError
-    return (np.array(found.x), np.array(found.z)) if status.endswith("Solved") else None
+    x, gap = np.array(found.x), abs(found.obj_val - found.obj_val_dual)
+    allowed = max(_ACCEPTED * max(abs(found.obj_val), 1), _ROUGH * (x @ quadratic @ x))
+    return (x, np.array(found.z)) if status.endswith("Solved") and gap <= allowed else None
 
 
 def _clarabel_cone(cone: Cone) -> Any:
