@@ -1,0 +1,91 @@
+"""Units that make a problem's derivatives alike in size. They change with the user's own units,
+and know nothing of the origin, so a method that works in them depends on neither.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from ..geometry.frame import fixed_rng
+from ..geometry.matrices import Array
+
+#: So many times, entries that are small beside their neighbours are given less weight.
+_REWEIGHTINGS = 2
+#: Up to this many unknowns, the fit's equations are solved as a dense matrix.
+_FEW = 200
+#: Random sums that estimate the lengths of a matrix's rows, in each of at most so many rounds.
+_PROBES, _MOST_ROUNDS = 2, 10
+#: A round halves the logarithm of the imbalance. The last is one that changes less than this.
+_BALANCED = 10.0
+
+
+class Units(NamedTuple):
+    """A move of one unit changes each row by about its scale, and the cost by about ``cost``."""
+
+    unknowns: Array
+    rows: Array
+    cost: float
+
+
+def fitted_units(gradient: Array, hessian: Any, jacobian: Any) -> Units:
+    """Those that bring the logarithms of all nonzero entries nearest to 0, by least squares.
+
+    This is Curtis and Reid's scaling. The two matrices may be dense or sparse.
+    """
+    (count, size), (j, g) = jacobian.shape, np.nonzero(gradient) + (gradient[gradient != 0],)
+    (hi, hj, h), (ji, jj, a) = _entries(hessian), _entries(jacobian)
+    # An entry's logarithm gains those of two units, and loses that of a scale. Unknown `none` is 0.
+    cost, none = size + count, size + count + 1
+    places = np.hstack([[j, 0 * j + none, 0 * j + cost], [hi, hj, 0 * hi + cost]])
+    places = np.hstack([places, [jj, 0 * jj + none, size + ji]])
+    logs, signs = np.log(np.abs(np.concatenate([g, h, a]))), np.array([[1.0], [1.0], [-1.0]])
+    first, second = np.repeat(places, 3, axis=0).ravel(), np.tile(places, (3, 1)).ravel()
+    products, weights = (signs * signs.T).reshape(9, 1), np.ones_like(logs)
+    for _ in range(1 + _REWEIGHTINGS):
+        target = -np.bincount(places.ravel(), (signs * weights * logs).ravel(), none + 1)
+        found = np.append(_solve(first, second, (products * weights).ravel(), target[:-1]), 0)
+        weights = 1 / (1 + np.minimum(logs + (signs * found[places]).sum(axis=0), 0) ** 2)
+    scales = np.exp(found)
+    return Units(scales[:size], scales[size:cost], float(scales[cost]))
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.find(matrix)
+    i, j = np.nonzero(matrix)
+    return i, j, matrix[i, j]
+
+
+def _solve(i: Array, j: Array, values: Array, target: Array) -> Array:
+    """The normal equations. A ridge gives 1 to any scale that the entries leave open."""
+    size, ridge = len(target), 1e-9
+    if size <= _FEW:
+        matrix = np.bincount(i * (size + 1) + j, values, (size + 1) ** 2).reshape(size + 1, -1)
+        return np.linalg.solve(matrix[:-1, :-1] + ridge * np.eye(size), target)
+    sparse = scipy.sparse.csr_array((values, (i, j)), shape=(size + 1,) * 2)[:-1, :-1]
+    sparse = sparse + ridge * scipy.sparse.eye_array(size)
+    jacobi = scipy.sparse.diags_array(1 / sparse.diagonal())
+    return scipy.sparse.linalg.cg(sparse, target, rtol=1e-10, M=jacobi)[0]
+
+
+def equilibrated(product: Callable[[Array], Array], guess: Array, rounds: int = 0) -> Array:
+    """About the diagonal of a symmetric matrix, from a few products, however large it is.
+
+    This is Ruiz's scaling: the result D gives the rows of D^-½ A D^-½ a length near 1. It is zero
+    for a row of zeros. By default, rounds go on until the positive ``guess`` has settled.
+    """
+    rng, ratios = fixed_rng("equilibration"), np.ones_like(guess)
+    for _ in range(rounds or _MOST_ROUNDS):
+        roots = np.sqrt(guess)
+        # Signs alone would cancel exactly in a row such as (1, -1).
+        probes = rng.choice([-1.0, 1.0], (_PROBES, *guess.shape))
+        probes *= rng.uniform(0.5, 1.5, probes.shape)
+        ratios = np.sqrt(np.mean([(product(v / roots) / roots) ** 2 for v in probes], axis=0))
+        changes = np.where(ratios > 0, ratios, 1.0)
+        guess = guess * changes
+        if not rounds and changes.max() < _BALANCED and changes.min() > 1 / _BALANCED**2:
+            break
+    return guess * (ratios > 0)
