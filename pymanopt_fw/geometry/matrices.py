@@ -141,7 +141,8 @@ def gram_eigh(factor: Array, condition: float = 1e4) -> tuple[Array, Array]:
     if (condition * values[..., 0] > values[..., -1]).all():
         return values, vectors
     vectors, singular, _ = svd(factor)
-    return singular**2, vectors
+    # A value that rounding has made zero is at most this, and callers take its logarithm.
+    return np.where(singular > 0, singular, EPS * singular[..., :1]) ** 2, vectors
 
 
 def svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:

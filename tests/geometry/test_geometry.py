@@ -15,7 +15,7 @@ from scipy.stats import special_ortho_group
 
 from pymanopt_fw.geometry.frame import Frame
 from pymanopt_fw.geometry.manifolds import frame_at, some_point
-from pymanopt_fw.geometry.matrices import invert_lower, svd
+from pymanopt_fw.geometry.matrices import gram_log, invert_lower, svd
 
 MANIFOLDS = [
     SymmetricPositiveDefinite(4),
@@ -88,3 +88,8 @@ def test_a_subclass_with_its_own_metric_keeps_it(rng):
     vector = symmetric(positive(rng, 2))
     assert type(frame) is Frame
     assert frame.inner(vector, vector) == pytest.approx(7 * np.sum(vector**2))
+
+
+def test_an_eigenvalue_that_rounds_to_zero_keeps_a_logarithm():
+    values = np.linalg.eigvalsh(gram_log(np.array([[2.0, 0], [0, 0]])))
+    assert values[0] < -60 and values[1] == pytest.approx(np.log(4))
