@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .matrices import EPS, inner
+from .matrices import EPS, Array, inner
 
 Point = Any
 Vector = Any
@@ -35,6 +35,9 @@ class Frame:
     def tangent(self, vector: Vector) -> Vector:
         return vector
 
+    def from_riemannian(self, gradient: Vector) -> Vector:
+        return self.coordinates(gradient)
+
     def from_euclidean(self, gradient: Vector) -> Vector:
         """The coordinates of the Riemannian gradient, given the Euclidean one."""
         return self.manifold.euclidean_to_riemannian_gradient(self.point, gradient)
@@ -45,9 +48,13 @@ class Frame:
     def norm(self, vector: Vector) -> float:
         return abs(self.inner(vector, vector)) ** 0.5
 
+    def length(self, vector: Vector, is_gradient: bool = False) -> float:
+        """The norm that users see, which is the manifold's."""
+        return self.norm(vector)
+
     @property
     def unit(self) -> float:
-        """The length of a move that changes the point's leading digit; zero at a flat origin."""
+        """The length of a large move, such as one that changes a matrix's leading digit."""
         return 1.0
 
     @property
@@ -189,10 +196,15 @@ class ArrayFrame(Frame):
 
 
 class FlatFrame(ArrayFrame):
-    """A vector space."""
+    """A vector space, before a cost has shown its scale. The point's size is only a guess at it."""
 
     has_chords = True
     has_units = True
+
+    @property
+    def lengths(self) -> Array:
+        """A large move for each entry."""
+        return np.full(self.point.shape, np.abs(self.point).max() or 1.0)
 
     @property
     def unit(self) -> float:
@@ -201,9 +213,62 @@ class FlatFrame(ArrayFrame):
     def sensitivity(self, gradient: Vector) -> float:
         return inner(np.abs(gradient), np.abs(self.point))  # each entry may have its own units
 
+    def noise(self, gradient: Vector) -> float:
+        return EPS * inner(np.abs(gradient), np.abs(self.coordinates(self.point)))
+
     def relative_length(self, vector: Vector) -> float:
         length = self.norm(vector)
         return length and length / (length + self.unit)
+
+
+class ScaledFrame(FlatFrame):
+    """A vector space, with a length for each entry. A vector's coordinates are its shares of them.
+
+    The lengths come from the cost's derivatives, so the coordinates know no origin and no units.
+    """
+
+    def __init__(self, manifold: Manifold, point: Point, lengths: Array) -> None:
+        super().__init__(manifold, point)
+        self._lengths = lengths
+
+    @property
+    def lengths(self) -> Array:
+        return self._lengths
+
+    @property
+    def unit(self) -> float:
+        return self.point.size**0.5
+
+    @property
+    def resolution(self) -> float:
+        return EPS * self.norm(1 + np.abs(self.coordinates(self.point)))
+
+    def coordinates(self, tangent_vector: Vector) -> Vector:
+        return tangent_vector / self._lengths
+
+    def tangent(self, vector: Vector) -> Vector:
+        return vector * self._lengths
+
+    def from_riemannian(self, gradient: Vector) -> Vector:
+        return gradient * self._lengths
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return super().from_euclidean(gradient) * self._lengths
+
+    def length(self, vector: Vector, is_gradient: bool = False) -> float:
+        return self.norm(self.coordinates(vector) if is_gradient else self.tangent(vector))
+
+    def sensitivity(self, gradient: Vector) -> float:
+        return float(np.abs(gradient).sum())
+
+    def relative_length(self, vector: Vector) -> float:
+        return float(np.abs(vector).max())
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return self.chord(direction)
+
+    def log(self, point: Point) -> Vector:
+        return self.difference(point)
 
 
 class EntriesFrame(ArrayFrame):
@@ -215,6 +280,7 @@ class EntriesFrame(ArrayFrame):
         if not (point > 0).all():
             raise np.linalg.LinAlgError("An entry is not positive.")
         super().__init__(manifold, point)
+        self.lengths = point
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
         return tangent_vector / self.point

@@ -75,6 +75,10 @@ class Interval:
         values, axes = gram_eigh(adjoint(self.upper_inverse @ factor))
         return np.maximum(1 / np.maximum(values, 1e-200) - 1, 0), axes
 
+    def height(self, point: Array) -> float:
+        """The largest share of a variance that lies above L."""
+        return float(np.abs(diagonal(point - self.floor) / diagonal(point)).max())
+
     def violation(self, point: Array) -> str | None:
         return bound_violation(point, self.lower, self.upper)
 

@@ -1,5 +1,6 @@
 """Which frame serves which of Pymanopt's manifolds, and the frame of their products."""
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from .frame import (
     FlatFrame,
     Frame,
     Point,
+    ScaledFrame,
     SphereFrame,
     Vector,
     fixed_rng,
@@ -58,7 +60,13 @@ def is_a(manifold: Manifold, *kinds: type) -> bool:
     )
 
 
-def frame_at(manifold: Manifold, point: Point) -> Frame:
+def frame_at(manifold: Manifold, point: Point, like: Frame | None = None) -> Frame:
+    """A flat space takes its lengths from the frame that it is ``like``."""
+    if isinstance(like, ScaledFrame):
+        return ScaledFrame(manifold, point, like.lengths)
+    if isinstance(like, ProductFrame):
+        rows = zip(manifold.manifolds, point, like.factors, strict=True)
+        return ProductFrame(manifold, point, [frame_at(*row) for row in rows])
     if is_a(manifold, *POSITIVE):
         return PositiveFrame(manifold, point)
     if is_a(manifold, ROTATIONS):
@@ -80,7 +88,8 @@ def frame_at(manifold: Manifold, point: Point) -> Frame:
     if is_a(manifold, manifolds.Stiefel, manifolds.Oblique):
         return EmbeddedFrame(manifold, point)
     if is_a(manifold, manifolds.Product):
-        return ProductFrame(manifold, point)
+        pairs = zip(manifold.manifolds, point, strict=True)
+        return ProductFrame(manifold, point, [frame_at(*pair) for pair in pairs])
     return Frame(manifold, point)
 
 
@@ -140,9 +149,9 @@ def are_equal(a: Any, b: Any) -> bool:
 class ProductFrame(Frame):
     """One frame for each factor of a product."""
 
-    def __init__(self, manifold: Manifold, point: Point) -> None:
+    def __init__(self, manifold: Manifold, point: Point, factors: Sequence[Frame]) -> None:
         super().__init__(manifold, point)
-        self._factors = [frame_at(*pair) for pair in zip(manifold.manifolds, point, strict=True)]
+        self._factors = factors
         self.has_chords = all(factor.has_chords for factor in self._factors)
 
     @property
@@ -172,6 +181,12 @@ class ProductFrame(Frame):
 
     def tangent(self, vector: Vector) -> Vector:
         return self.join(self._each("tangent", vector))
+
+    def from_riemannian(self, gradient: Vector) -> Vector:
+        return self.join(self._each("from_riemannian", gradient))
+
+    def length(self, vector: Vector, is_gradient: bool = False) -> float:
+        return math.hypot(*self._each("length", vector, [is_gradient] * len(vector)))
 
     def from_euclidean(self, gradient: Vector) -> Vector:
         return self.join(self._each("from_euclidean", gradient))

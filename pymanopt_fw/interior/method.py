@@ -64,6 +64,7 @@ class Interior:
     Attributes:
         order: The number of inequalities, a matrix counting as its size.
         error: About how far the cost is above its least, by the last plan.
+        imbalance: The part of that which is not the barrier's.
     """
 
     def __init__(self, blocks: Sequence[Block], weight: float | None = None) -> None:
@@ -72,6 +73,10 @@ class Interior:
         self._cones = [cone for block in blocks for cone in block.cones]
         self.order = sum(cone.values.size for cone in self._cones)
         self._is_weighed, self.error = weight is not None or not self.order, np.inf
+        self.imbalance, self._trust = (
+            0.0,
+            1.0,
+        )  # the share of the last step that the cost's own search allowed
         self._short = 0  # steps in a row that the boundary has cut short
         self._weigh(weight or 1.0)
 
@@ -123,13 +128,13 @@ class Interior:
         if not self.order:
             downhill = self._downhill()
             direction = equations.solve(equations.begin(downhill), lambda first: forcing * first)
-            self.error = abs(float(downhill @ direction.move))
+            self.error = self.imbalance = abs(float(downhill @ direction.move))
             return self._finish(direction, 0.0, [])
         if (floor := outlook / self.order) > 2 * self.weight:
             self._reweigh(floor / self.weight)
         imbalance, weight = self._balance(), self.weight
         self.error, is_last = self.order * weight + imbalance, max(weight, floor) < _CLOSE * least
-        share = imbalance / self.order
+        self.imbalance, share = imbalance, self._trust * imbalance / self.order
         lowest = max(floor, min(least, weight), min(share, (weight * share) ** 0.5) / 3)
         guess = equations.begin(self._downhill() - weight * self._drift)
         if is_last and not self._is_linear:
@@ -150,6 +155,11 @@ class Interior:
         guess = equations.begin(self._downhill() + self._gather(aims), self._residual)
         return self._finish(equations.solve(guess, lambda first: _EXACT * first), self.weight, aims)
 
+    def estimate_multipliers(self, gradients: Sequence[Vector]) -> Array:
+        """Those of the rows that best balance a gradient, weighing each direction by its slack."""
+        self.prepare(gradients, None)
+        return self._equations.model(self._downhill(), None).multipliers
+
     def remainder(self) -> list[Vector]:
         """About the move to the answer, from which the barrier holds the point."""
         move = -self._equations.model(self._gather(self._centres(self.weight)), None).move
@@ -163,7 +173,7 @@ class Interior:
 
     def advance(self, frames: Sequence[Frame], plan: Plan, t: float) -> None:
         """Go to the frames that this share of a plan has led to. Duals go as far as they may."""
-        share = _longest(self._ratios(plan.duals), 1.0)
+        share, self._trust = _longest(self._ratios(plan.duals), 1.0), min(t / plan.longest(), 1.0)
         self._short = self._short + 1 if min(share, plan.longest()) < _SHORT else 0
         slacks, duals = [t * s for s in plan.slacks], [share * z for z in plan.duals]
         for cone, slack, dual in zip(self._cones, slacks, duals, strict=True):
@@ -180,7 +190,7 @@ class Interior:
         """What the model would gain from the part of the gradient that the duals leave over.
 
         While that is large, a low weight would pin the point to a wall, along which it could only
-        creep. So the duals are raised.
+        creep. So the duals are raised, unless the cost has just shown that the model overstates.
         """
 
         def imbalance() -> float:
@@ -188,7 +198,8 @@ class Interior:
             return self._equations.model(self._downhill() + pushes, None).square
 
         excess = (gain := imbalance()) / (self.order * self.weight)
-        if excess > _RAISE or (excess > _UNBALANCED and self._short > 1):
+        is_due = excess > _RAISE or (excess > _UNBALANCED and self._short > 1)
+        if is_due and self._trust > _SHORT:
             self._reweigh(max(excess**0.5, _RAISE))
             self._short, gain = 0, imbalance()
         return gain

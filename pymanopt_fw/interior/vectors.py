@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Vector, fixed_rng
+from ..geometry.frame import Curve, FlatFrame, Frame, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array, hermitian, inner, norm
 from ..geometry.positive import PositiveFrame
 from ..geometry.rotations import RotationFrame, UnitaryFrame, skew
@@ -70,7 +70,9 @@ class BoxBlock(VectorBlock):
             for side, no_limit in ((lower, -np.inf), (upper, np.inf))
         )
         self._limits = Limits(point, low, high, EPS * np.abs(point) + 1e-150)
-        self._sides, self._reach = (low, high), np.full(point.shape, np.abs(point).max() or 1.0)
+        self._sides, self._first = (low, high), point
+        lengths = frame.lengths if isinstance(frame, FlatFrame) else np.abs(point).max() + 0 * point
+        self._reach = lengths.reshape(1, -1)
         self._rows = np.zeros((0, point.size)) if equalities is None else equalities
         super().__init__(frame, point.shape, [self._limits], (len(self._rows), 0))
 
@@ -89,15 +91,14 @@ class BoxBlock(VectorBlock):
     def settle(self, gradient: Array, weight: float) -> None:
         point, (low, high) = self.frame.point.reshape(1, -1), self._sides
         # The drift holds an entry at GROWTH times its reach, so one well past was led by the cost.
-        self._reach = np.where(
-            np.abs(point) >= 2 * GROWTH * self._reach, np.abs(point), self._reach
-        )
+        moved = np.abs(point - self._first)
+        self._reach = np.where(moved >= 2 * GROWTH * self._reach, moved, self._reach)
         far_below, far_above = (
             np.abs(side - point) > GROWTH**2 * self._reach for side in (low, high)
         )
         self._outward, reach = (
             1.0 * far_above - far_below,
-            _TRUST * np.maximum(self._reach, np.abs(point)),
+            _TRUST * np.maximum(self._reach, moved),
         )
         slopes = np.abs(self.pull(gradient)) + 1e-12 * self.frame.sensitivity(gradient) / reach
         self._damping = np.where(
@@ -121,7 +122,7 @@ class BoxBlock(VectorBlock):
         self._limits.measure(point, 1e3 * EPS * np.abs(point))
 
     def _first_model(self) -> Array:
-        sizes = np.abs(self.frame.point).reshape(1, -1)  # each entry may have its own units
+        sizes = self.frame.tangent(np.ones(self._moves.shape)).reshape(1, -1)
         return np.maximum(sizes, 1e-12 * self._reach) ** -2.0
 
     def _change(self, move: Array) -> Array:
@@ -157,7 +158,7 @@ class FreeBlock(VectorBlock):
     def __init__(self, frame: Frame, limits: Limits | None = None, copies: int = 0) -> None:
         example = frame.random_vector(fixed_rng("basis"))
         self._dtype, self._stiffness, self.is_straight = example.dtype, 0.0, frame.has_units
-        copies = copies or frame.copies
+        self._first, copies = frame.point, copies or frame.copies
         shape = copies, example.size * (1 + np.iscomplexobj(example)) // copies
         self._is_whole = frame.manifold.dim == shape[0] * shape[1]
         super().__init__(frame, shape, [limits] if limits else [], (0, int(bool(limits))))
@@ -199,7 +200,9 @@ class FreeBlock(VectorBlock):
             self._model = np.maximum(self._model, 1e-3 * self._model.mean())
 
     def settle(self, gradient: Vector, weight: float) -> None:
-        frame, reach = self.frame, _TRUST * self.frame.trial_length
+        frame = self.frame
+        moved = frame.norm(frame.difference(self._first)) if frame.has_units else 0.0
+        reach = _TRUST * max(frame.trial_length, moved)
         # The second term keeps rounding from driving the point along a symmetry of the cost.
         self._damping = (frame.norm(gradient) + 1e-12 * self.scale / reach) / reach
         self._stiffness = self._stiffness or self.scale

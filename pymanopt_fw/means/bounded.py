@@ -1,18 +1,19 @@
 """The one entry by which the means run Frank-Wolfe."""
 
 import math
+from functools import partial
+from typing import Any
 
 from ..geometry.interval import bound_violation, precedes
 from ..geometry.matrices import Array, invert_positive
 from ..optimizers.frank_wolfe import FrankWolfe
 from ..optimizers.result import Status
 from ..optimizers.run import Run
-from ..optimizers.tolerance import NEAR_ZERO, Digits, Tolerance
+from ..optimizers.tolerance import Digits, Tolerance
 from ..optimizers.verdict import Verdict
 from ..oracles.interval.oracle import IntervalOracle
-from ..oracles.region import Region
 from ..problems.iterates import Iterate
-from ..steps.certificate import Certificate
+from ..problems.scale import NEAR_ZERO
 from ..steps.state import State
 from .problem import MeanProblem
 
@@ -30,10 +31,7 @@ def solve_mean(
     """Run until the residual, or with a bound the relative gap bound, is at most ``tol``."""
     bounded = lower is not None or upper is not None
 
-    def tolerance(certificate: Certificate, region: Region) -> Tolerance:
-        return (
-            _RelativeGap(problem, certificate, region, tol) if bounded else _Residual(problem, tol)
-        )
+    tolerance = partial(_RelativeGap if bounded else _Residual, problem=problem, tol=tol)
 
     # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
     for margin in (16.0, 1e3, 1e6, 1e12):
@@ -56,7 +54,8 @@ def solve_mean(
 
 
 class _Residual(Tolerance):
-    def __init__(self, problem: MeanProblem, tol: float) -> None:
+    def __init__(self, *arguments: Any, problem: MeanProblem, tol: float) -> None:
+        super().__init__(*arguments)
         self._problem, self._tol = problem, tol
 
     def is_met(self, state: State) -> bool:
@@ -66,14 +65,23 @@ class _Residual(Tolerance):
 class _RelativeGap(Digits):
     """A mean's cost is a squared distance, so its own size is a fair scale, unless it is zero."""
 
-    def __init__(
-        self, problem: MeanProblem, certificate: Certificate, region: Region, tol: float
-    ) -> None:
-        super().__init__(certificate, region, tol)
-        self._problem = problem
+    def __init__(self, *arguments: Any, problem: MeanProblem, tol: float) -> None:
+        super().__init__(*arguments)
+        self._problem, self._share = problem, tol
 
-    def _is_gap_small(self, iterate: Iterate, share: float, is_stuck: bool) -> bool:
-        floor = self._problem._unit_cost(iterate.point) * (1.0 if is_stuck else NEAR_ZERO)
+    def is_met(self, state: State) -> bool:
+        move = state.next_move
+        is_near = state.may_be_optimal and not (move and not self._is_short(move()))
+        return is_near and self._is_within(state.iterate, NEAR_ZERO)
+
+    def is_met_to_rounding(self, state: State) -> bool:
+        return self._is_within(state.iterate, 1.0)
+
+    def is_blurred(self, iterate: Iterate) -> bool:
+        return False
+
+    def _is_within(self, iterate: Iterate, share: float) -> bool:
+        floor = share * self._problem._unit_cost(iterate.point)
         return self._certificate.is_within(iterate, self._share * max(iterate.cost, floor))
 
 

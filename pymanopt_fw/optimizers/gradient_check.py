@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
+from ..geometry.frame import Curve, Frame, Point, ScaledFrame, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array
 from ..oracles.region import EUCLIDEAN, Region
 from ..problems.iterates import Iterate, Move
@@ -97,6 +97,8 @@ def _within(point: Point, index: int, curve: Curve) -> Curve:
 def _random_move(frame: Frame, other: Point, rng: np.random.Generator) -> Vector:
     """About half the size of the point; in a flat space, of each entry."""
     vector = frame.random_vector(rng)
+    if isinstance(frame, ScaledFrame):
+        return vector / 2
     if frame.has_units:
         sizes = np.abs(frame.point)
         return vector * np.where(sizes > _POINT * np.abs(other), sizes, np.abs(other)) / 2

@@ -1,27 +1,28 @@
-"""One run of Frank-Wolfe: the loop, and the few reasons to start it again."""
+"""One run of Frank-Wolfe: the loop, and the audit that may start it again."""
 
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..geometry.frame import Point
+from ..geometry.frame import Point, ScaledFrame
 from ..oracles.adapter import bind, read_start
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
-from ..problems.iterates import Iterate, Move, Step
+from ..problems.iterates import Iterate, Move
 from ..problems.objective import Objective
+from ..problems.scale import rescaled
 from ..steps.certificate import Certificate
 from ..steps.corrective import corrective_steps
 from ..steps.frank_wolfe import frank_wolfe_steps
 from ..steps.progress import Stall
-from ..steps.saddles import saddle_step
 from ..steps.state import State, Steps, follow
 from ..steps.step_rules import Segment, StepRule
-from .gradient_check import check_gradient
+from .audit import Finding, audit, audit_gradient
 from .reporter import Reporter
 from .result import FrankWolfeResult, IterationState, Status
 from .start import preferred_start
@@ -51,7 +52,7 @@ class Run:
         optimizer: Optimizer,
         problem: Problem,
         initial_point: Point | None,
-        tolerance: Callable[[Certificate, Region], Tolerance] = Digits,
+        tolerance: Callable[[Certificate, Region, Iterate], Tolerance] = Digits,
     ) -> None:
         began, settings = time.time(), optimizer._settings
         self._settings, self._is_users_start = settings, initial_point is not None
@@ -67,29 +68,43 @@ class Run:
             start = preferred_start(region, objective)
         else:
             start = Iterate.at(objective, region.ask_start())
+        if corrective or region.is_open:
+            start = rescaled(start, region.widths, start)
+        if any(isinstance(factor, ScaledFrame) for factor in start.frame.factors):
+            objective.first_size = start.size
         self.start = self._best = start
         self._certificate = certificate = Certificate(
-            region, objective, settings.geometry, rough=corrective
+            region, objective, settings.geometry, corrective
         )
-        self._tolerance = tolerance(certificate, region)
         if settings.min_gap is not None:
-            self._tolerance = MinGap(certificate, self._tolerance, settings.min_gap, corrective)
+            tolerance = partial(MinGap, gap=settings.min_gap)
+        self._tolerance = tolerance(certificate, region, start)
         self._stopping = Stopping(optimizer, start, certificate, self._tolerance, self._region)
         self._reporter = Reporter(optimizer, settings._asdict(), certificate, began)
         objective.checks_cost = corrective or self._reporter.is_heard
         self._memory: dict[str, Any] = {}
 
     def solve(self) -> Verdict:
-        start = State(self.start, may_be_optimal=self._is_users_start)
+        state = start = State(self.start, may_be_optimal=self._is_users_start)
         self._report(start)
-        outcome = self._descend(start)
+        outcome, tried = self._loop(start), list[Iterate]()
         if not math.isfinite(outcome.iterate.cost) and not self.objective.checks_cost:
             # A step rule that never looks at the cost has walked into NaN. Go again, looking.
             self.objective.checks_cost, self._stopping.iterations, self._memory = True, 0, {}
-            outcome = self._descend(start)
-        if self._corrective and outcome.iterate.is_sound():
-            outcome = self._checked(outcome)
-        best = self._best if self._corrective else None
+            outcome = self._loop(start)
+        while (finding := self._audit(outcome)).better:
+            state = finding.better
+            limit = self._stopping.limit() if state.step else None
+            if limit or state.iterate in tried:
+                outcome = outcome._replace(status=limit or Status.STALLED)
+                break
+            tried = [] if state.step else [*tried, state.iterate]
+            self._take(state)
+            outcome = self._loop(state)
+        outcome, best = (
+            outcome._replace(fault=finding.fault),
+            self._best if self._corrective else None,
+        )
         found = verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
         self._reporter.finish(found, self._stopping.iterations)
         return found
@@ -102,7 +117,14 @@ class Run:
         while not (status := self._stopping.status(state)):
             if (following := next(steps, None)) is None:
                 return Outcome(state, self._stopping.status_without_step(state))
-            self._take(state := following)
+            is_first = self._is_users_start and not self._stopping.iterations
+            if is_first and following.step and not self._corrective:
+                # The first secant shows whether the start's gap was small, at no further gradient.
+                self._tolerance.observe(following.step)
+                if self._tolerance.is_met(state):
+                    return Outcome(state, Status.CONVERGED)
+            self._take(following)
+            state = following._replace(step=following.step or state.step)
         return Outcome(state, status)
 
     def _steps(self, state: State) -> Steps:
@@ -113,70 +135,47 @@ class Run:
             return corrective_steps(state, self._region, self._certificate, self._tolerance, plain)
         return follow(state, plain(state.iterate), Stall())
 
-    def _descend(self, state: State) -> Outcome:
-        """Run the loop, and restart it from any point that proves its answer false."""
-        outcome = self._loop(state)
-        while outcome.status is Status.CONVERGED and (step := self._way_down(outcome.state)):
-            if limit := self._stopping.limit():
-                return outcome._replace(status=limit)
-            self._take(state := State(step.end, step, may_be_optimal=False))
-            outcome = self._loop(state)
-        return outcome
-
-    def _way_down(self, state: State) -> Step | None:
-        """A step from a stationary point that gains: along a long chord, or off a saddle."""
-        iterate, tolerance, objective = state.iterate, self._tolerance, self.objective
-        step = self._certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100)
-        is_convex = objective.convexity or objective.is_linear
-        if not step and self._corrective and not (is_convex or self._region.has_models):
-            # A barrier leaves a gain of its own, and a user's start may have a symmetry.
-            barrier = tolerance.allowed_error(iterate) if state.remainder is not None else 0.0
-            is_thorough = bool(self._is_users_start or self._region.own_start)
-            step = saddle_step(self._region, iterate, is_thorough, least_gain=barrier)
-        return step
-
-    def _checked(self, outcome: Outcome) -> Outcome:
-        """Hold the gradient, and so the bound, to the cost itself."""
-        objective, noise = self.objective, 0.0
-        if objective.convexity or not (objective.has_written_gradient or self._is_beaten(outcome)):
-            return outcome
-        others = [self.start.point, self._best.point]
-        multiples, noise = check_gradient(self._region, outcome.iterate, others)
-        if any(map(math.isnan, multiples)):  # it is no multiple of the true gradient
-            return outcome._replace(has_wrong_gradient=True)
-        if any(multiple != 1 for multiple in multiples):
-            objective.correct(multiples)
-            self._best = Iterate(objective, outcome.iterate.frame)
-            outcome = self._descend(State(self._best))
-        if self._is_beaten(outcome, noise):  # the cost is not convex, and the run changed valleys
-            outcome = self._descend(State(self._best))
-        if self._is_beaten(outcome, noise):
-            return outcome._replace(status=Status.STALLED)
-        return outcome
-
-    def _is_beaten(self, outcome: Outcome, noise: float = 0.0) -> bool:
-        """Whether a run would converge further above an earlier cost than its bound allows."""
-        iterate = outcome.iterate
-        gain, rounding = iterate.cost - self._best.cost, 1e4 * iterate.noise + 1e-10 * iterate.size
-        if outcome.status is not Status.CONVERGED or gain <= 10 * noise + rounding:
-            return False
-        bound = self._certificate.local_bound(iterate) or 0.0
-        return gain > bound + self._tolerance.useful_bound(iterate) / 100
+    def _audit(self, outcome: Outcome) -> Finding:
+        (iterate, *_), tolerance, certificate = outcome.state, self._tolerance, self._certificate
+        region, earlier = self._region, [self.start, self._best]
+        if outcome.status is not Status.CONVERGED:
+            is_suspect = self._corrective and self.objective.has_written_gradient
+            return (
+                audit_gradient(region, iterate, earlier)[0]
+                if is_suspect and iterate.is_sound()
+                else Finding()
+            )
+        if (other := tolerance.rescaled(iterate)) is not iterate:  # the test had stale lengths
+            return Finding(State(other, error=outcome.state.error))
+        if step := certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100):
+            return Finding(State(step.end, step, may_be_optimal=False))
+        if not self._corrective:
+            return Finding()
+        allowed = tolerance.allowed_error(iterate)
+        return audit(
+            region,
+            iterate,
+            earlier,
+            least_gain=allowed * (outcome.state.remainder is not None),  # a barrier leaves that
+            is_thorough=bool(self._is_users_start or region.own_start),
+            bound=allowed + min(certificate.local_bound(iterate) or 0.0, outcome.state.error),
+        )
 
     def _take(self, state: State) -> None:
-        assert state.step is not None
-        self._tolerance.observe(state.step)
-        if self._corrective and state.iterate.cost <= self._best.cost:
+        """A state without a step is a second look at a point, and no iteration."""
+        if self._corrective and (state.iterate.cost <= self._best.cost):
             self._best = state.iterate
-        self._stopping.iterations += 1
-        self._report(state)
+        if state.step:
+            self._tolerance.observe(state.step)
+            self._stopping.iterations += 1
+            self._report(state)
 
     def _report(self, state: State) -> None:
         if state.iterate.is_sound(self.objective.checks_cost):
             self._stopping.is_interrupted = self._reporter.report(state, self._stopping.iterations)
 
     def _step_size(self, move: Move, gap: float) -> float:
-        length = move.origin.frame.norm(move.direction)
+        length = move.origin.frame.length(move.direction)
         segment = Segment(self._stopping.iterations, gap, length, self._memory, move)
         if not 0 <= (t := float(self._settings.step_size(segment))) <= 1:
             raise ValueError(f"step_size returned {t!r}. A step must lie between 0 and 1.")

@@ -5,10 +5,9 @@ import numpy as np
 from ..geometry.matrices import EPS, Array, diagonal, outer
 from ..geometry.positive import PositiveFrame
 from ..problems.iterates import Iterate
-from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import is_extreme
-from .tolerance import DIGITS, NEAR_ZERO
+from .tolerance import DIGITS
 
 #: An eigenvalue may have vanished if it is below this share of the largest.
 _SMALL = 1e-7
@@ -18,22 +17,13 @@ _GAP = 1e3
 _SHRINKING = 0.2
 
 
-def has_vanished(iterate: Iterate, start: Iterate, certificate: Certificate) -> bool:
-    """Whether a singular point is the answer, where the cost leaves its bound no scale."""
-    frame, bound = iterate.frame, certificate.bound(iterate)
-    if bound is None or bound < 0:
-        return False
-    if bound < EPS * abs(iterate.cost) or (bound < DIGITS**2 * start.size and is_extreme(frame)):
-        return True
-    # An exact fit: beside what a change of scale would cost, the cost and the bound are both zero.
-    own = [
-        f.coordinates(f.point) if isinstance(f, PositiveFrame) else 0.0 * slope
-        for f, slope in zip(frame.factors, frame.split(iterate.gradient), strict=True)
-    ]
-    scale = frame.inner(frame.join(own), iterate.hessian(frame.join(own)))
-    return (
-        max(abs(iterate.cost), certificate.local_bound(iterate) or 0.0) < DIGITS * NEAR_ZERO * scale
-    )
+def has_vanished(iterate: Iterate, start: Iterate, bound: float | None, allowed: float) -> bool:
+    """Whether a point that is all but singular is the answer, by its gap bound.
+
+    A cost that shrinks along with the whole point, as its trace does, has no scale but the start's.
+    """
+    vanished = DIGITS**2 * start.size * is_extreme(iterate.frame)
+    return bound is not None and 0 <= bound <= max(allowed, vanished)
 
 
 def describe_singular(state: State) -> str:

@@ -1,27 +1,26 @@
-"""Whether an iterate is close enough to optimal. docs/results.md gives the rules in words."""
+"""The test of convergence. docs/results.md gives the rule in words."""
 
 import math
 
-from ..oracles.region import Region
-from ..problems.iterates import Iterate, Step
+from ..geometry.frame import FlatFrame, ScaledFrame
+from ..oracles.region import NEAR, Region
+from ..problems.iterates import Iterate, Move, Step
+from ..problems.scale import NEAR_ZERO, Scale, rescaled
 from ..steps.certificate import Certificate
 from ..steps.state import State
-from .scale import Part, Scale
 
 #: The default asks for this share of the cost, and of the point.
 DIGITS = 1e-8
-#: A cost counts as zero below this share of its scale.
-NEAR_ZERO = 1e-4
-#: However large the rounding error is, it counts as at most this share.
-_MOST_ROUNDING = 1e-4
-#: Newton steps have nothing left to gain if they put the error below this share of the cost.
-_SETTLED = 1e-10
-#: The tolerance on the gap is then this.
-_ENOUGH = 1e-6
+#: The error that one rounding of the point makes is multiplied by this, for those made on the way.
+#: Where no step helps, it is multiplied twice.
+_ROUNDINGS = 16.0
 
 
 class Tolerance:
-    """One run's test of convergence. Only ``is_met`` is required."""
+    """One run's test. Only ``is_met`` is required."""
+
+    def __init__(self, certificate: Certificate, region: Region, start: Iterate) -> None:
+        self._certificate, self._region, self._start = certificate, region, start
 
     def is_met(self, state: State) -> bool:
         raise NotImplementedError
@@ -29,6 +28,10 @@ class Tolerance:
     def is_met_to_rounding(self, state: State) -> bool:
         """Whether the state will do, given that no step can improve it."""
         return self.is_met(state)
+
+    def is_blurred(self, iterate: Iterate) -> bool:
+        """Whether the gap is too large to prove anything, but only by its own rounding error."""
+        return False
 
     def observe(self, step: Step) -> None:
         """Take note of a step."""
@@ -41,73 +44,134 @@ class Tolerance:
         """A bound above this, at a converged point, says only that a limit is far away."""
         return math.inf
 
+    def rescaled(self, iterate: Iterate) -> Iterate:
+        """Plain steps on a closed set need no lengths, and spend no gradients on them."""
+        is_needed = self._certificate.is_corrective or self._region.is_open
+        return rescaled(iterate, self._region.widths, self._start) if is_needed else iterate
+
 
 class Digits(Tolerance):
-    """The default: the next move is small beside the point, and the gap bound beside the cost.
+    """The default: what is left to gain is a small share of the cost, or is lost in rounding.
 
-    The first test is needed because on a curved boundary the gap is quadratic in the point's error.
+    The gap proves that. But the gradient's rounding error enters the gap linearly, and a gain only
+    by its square. So where that error blurs the gap, the next step's predicted gain decides.
     """
 
-    def __init__(self, certificate: Certificate, region: Region, share: float = DIGITS) -> None:
-        self._certificate, self._share = certificate, share
-        self._scale = Scale(certificate, region)
+    def __init__(
+        self, certificate: Certificate, region: Region, start: Iterate, share: float = DIGITS
+    ) -> None:
+        super().__init__(certificate, region, start)
+        self._share, self._has_newton = share, False
+        self._has_models = region.has_models and certificate.is_corrective
+        self._parts = region.parts or [region] * len(start.frame.factors)
+        self._step: Step | None = None
+        self._measured: Scale | None = None
 
     def is_met(self, state: State) -> bool:
-        frame, move = state.iterate.frame, state.next_move
+        iterate = state.iterate
         if not state.may_be_optimal:
             return False
-        if move and self._scale.share(frame, move().direction) > self._share:
+        if not self._certificate.is_corrective:
+            return self._may_pass(iterate) and self._is_gap_small(iterate, _ROUNDINGS)
+        if self._has_models:
+            return state.error <= self.allowed_error(iterate)
+        move = state.next_move and state.next_move()
+        if move and not self._is_short(move):
             return False
-        return self._is_gap_small(state.iterate, self._share, is_stuck=False)
+        gain, is_proved = min(state.error, self._gap(iterate)), self._is_gap_small(iterate)
+        # A first-order step sees only the stiffest directions, unless lengths make all alike.
+        if move and (is_proved or all(type(f) is ScaledFrame for f in iterate.frame.factors)):
+            gain = min(gain, -move.slope)
+        allowed = self.allowed_error(iterate)
+        is_done = gain <= allowed or abs(iterate.cost) <= allowed  # or an exact fit
+        return is_done and (is_proved or self._is_gap_small(iterate, _ROUNDINGS))
 
     def is_met_to_rounding(self, state: State) -> bool:
-        # The gap is of first order in the gradient's noise, but Newton's estimate of second.
-        is_settled = state.error < _SETTLED * state.iterate.size
-        share = 10 * max(self._share, _ENOUGH * is_settled)
-        return self._is_gap_small(state.iterate, share, is_stuck=True)
+        iterate, roundings = state.iterate, _ROUNDINGS**2
+        scale = self._scale(iterate)
+        if not (self._has_newton or self._has_models):
+            return self._is_gap_small(iterate, roundings)
+        gain = state.error if self._has_models else min(state.error, self._gap(iterate))
+        return gain <= self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
+
+    def is_blurred(self, iterate: Iterate) -> bool:
+        return not self._is_gap_small(iterate) and self._is_gap_small(iterate, _ROUNDINGS)
 
     def observe(self, step: Step) -> None:
-        self._scale.observe(step)
+        self._step, self._has_newton = step, self._has_newton or step.kind == "newton"
 
     def allowed_error(self, iterate: Iterate) -> float:
-        return self._share * _yardstick(iterate, self._scale.estimate(iterate))
+        scale = self._scale(iterate)
+        # In a flat space nothing tells a cost from a constant added to it, so only rounding counts.
+        is_flat = all(factor.has_units for factor in iterate.frame.factors) and not self._has_models
+        share = 0.0 if is_flat and self._share <= DIGITS else self._share
+        return share * scale.yardstick(iterate) + scale.noise(iterate, _ROUNDINGS)
 
     def useful_bound(self, iterate: Iterate) -> float:
-        return 1e-6 * (abs(iterate.cost) + self._scale.total)
+        scale = self._scale(iterate)
+        blur = scale.blur(iterate, _ROUNDINGS).sum() if scale.is_near_zero(iterate) else 0.0
+        return 100 * (self._share * scale.yardstick(iterate) + self.allowed_error(iterate) + blur)
 
-    def _is_gap_small(self, iterate: Iterate, share: float, is_stuck: bool) -> bool:
-        """Whether the gap bound is within this share of the cost's scale, and of the cost itself.
+    def _is_short(self, move: Move) -> bool:
+        """On a curved boundary the gap is quadratic in the point's error, so it is not enough."""
+        frame = move.origin.frame
+        rows = zip(self._parts, frame.factors, frame.split(move.direction), strict=True)
+        # A free factor's gradient is linear in its error, so its gap is enough.
+        return all(
+            f.relative_length(v) <= self._share * part.extent(f) + 4 * f.rounding_error
+            for part, f, v in rows
+            if not part.is_free
+        )
 
-        A run that is stuck needs only the first, and may add the share that rounding explains.
-        """
-        if self._certificate.vertex(iterate).gap < 0:
+    def _is_gap_small(self, iterate: Iterate, roundings: float = 0.0) -> bool:
+        """In a product, each factor must pass by itself too, unless lengths have weighed it."""
+        scale = self._scale(iterate)
+        blur = scale.blur(iterate, roundings)
+        if not self._gap(iterate) <= self._share * scale.yardstick(iterate) + blur.sum():
             return False
+        allowed = self._share * scale.variations(iterate) + blur
+        allowed[[type(factor) is ScaledFrame for factor in iterate.frame.factors]] = math.inf
+        return not self._region.parts or bool((self._gaps(iterate) <= allowed).all())
+
+    def _may_pass(self, iterate: Iterate) -> bool:
+        """The last secant says when plain steps should spend a cost and gradients on the test."""
+        frame, gap, stiffness = iterate.frame, self._gap(iterate), 0.0
+        if self._step and (length := self._step.origin.frame.norm(self._step.vector)):
+            stiffness = self._step.end.frame.norm(self._step.secant[1]) / length
+        way = frame.norm(self._certificate.vertex(iterate).direction)
+        way = way if any(factor.has_units for factor in frame.factors) else 1.0
+        slope = frame.norm(iterate.gradient) + stiffness * way
+        gap -= _ROUNDINGS**2 * slope * max(frame.resolution, self._start.frame.resolution)
+        return gap <= self._share * slope * way and (
+            gap <= self._share * max(abs(iterate.cost), NEAR_ZERO * iterate.sensitivity)
+        )
+
+    def _gap(self, iterate: Iterate) -> float:
+        """Over the points nearby. One that is negative says only that the oracle is faulty."""
         bound = self._certificate.local_bound(iterate)
-        noise = self._noise(iterate) if is_stuck else 0.0
+        gap = sum(self._gaps(iterate)) if bound is None else bound
+        return gap if gap >= 0 and self._certificate.vertex(iterate).gap >= 0 else math.inf
 
-        def passes(parts: list[Part]) -> bool:
-            scale = sum(part.scale for part in parts)
-            rounding = min(noise / (scale or 1.0), iterate.frame.rounding_error, _MOST_ROUNDING)
-            allowed = max(share, 10 * rounding)
-            error = sum(part.gap for part in parts) if bound is None else bound
-            if not 0 <= error <= allowed * scale:
-                return False
-            if len(parts) > 1 and any(part.gap > allowed * part.scale for part in parts):
-                return False  # in a product, each factor must pass by itself too
-            return is_stuck or error <= allowed * _yardstick(iterate, scale)
+    def _gaps(self, iterate: Iterate) -> list[float]:
+        vertex, parts = self._certificate.vertex(iterate), self._region.parts
+        if not parts:
+            return [vertex.gap]
+        rows = zip(parts, iterate.frame.factors, iterate.gradient, vertex.direction, strict=True)
+        return [
+            (type(frame) is ScaledFrame and part.ask_bound(frame, slope, NEAR))
+            or abs(frame.inner(slope, way))
+            for part, frame, slope, way in rows
+        ]
 
-        return self._scale.allows(passes, iterate, is_stuck)
-
-    def _noise(self, iterate: Iterate) -> float:
-        """What rounding the point does to the cost and its slope: if it is singular, little."""
-        if iterate.frame.rounding_error < self._share:
-            return 0.0
-        return iterate.noise + iterate.frame.norm(iterate.hessian(iterate.rounding()))
-
-
-def _yardstick(iterate: Iterate, scale: float) -> float:
-    """The cost, unless it is near zero or has a large constant in it."""
-    return min(max(abs(iterate.cost), NEAR_ZERO * scale), scale)
+    def _scale(self, iterate: Iterate) -> Scale:
+        if not (self._measured and self._measured.suits(iterate)):
+            frame, parts = iterate.frame, self._parts
+            ways = [None] * len(parts)
+            for i, factor in enumerate(frame.factors if not self._has_models else ()):
+                if type(factor) is FlatFrame or not self._certificate.is_corrective:
+                    ways[i] = frame.split(self._certificate.vertex(iterate).direction)[i]
+            self._measured = Scale(iterate, ways, self._start.point, [p.extent for p in parts])
+        return self._measured
 
 
 class MinGap(Tolerance):
@@ -118,10 +182,10 @@ class MinGap(Tolerance):
     """
 
     def __init__(
-        self, certificate: Certificate, digits: Tolerance, gap: float, is_corrective: bool
+        self, certificate: Certificate, region: Region, start: Iterate, gap: float
     ) -> None:
-        self._is_corrective = is_corrective
-        self._certificate, self._digits, self._gap = certificate, digits, gap
+        super().__init__(certificate, region, start)
+        self._digits, self._gap = Digits(certificate, region, start), gap
 
     def is_met(self, state: State) -> bool:
         certificate, (iterate, step), move = self._certificate, state[:2], state.next_move
@@ -133,7 +197,7 @@ class MinGap(Tolerance):
             return True
         if not certificate.may_narrow:
             return False
-        if self._is_corrective:
+        if certificate.is_corrective:
             return self._digits.is_met(state) and certificate.is_within(iterate, self._gap, True)
         # Plain steps would never find the digits. For them, the wide bound must be far larger.
         is_near = certificate.is_within(iterate, self._gap, near=True)

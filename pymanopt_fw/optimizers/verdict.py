@@ -15,16 +15,14 @@ from .tolerance import Tolerance
 _NOTES = {
     Status.UNBOUNDED: "Give the set an upper limit.",
     Status.SINGULAR: "It may have no least value there. Give the set a lower limit above zero.",
-    Status.STALLED: "No step helps. If gap_bound is not small, check the gradient, or rescale.",
+    Status.STALLED: (
+        "No step helps. If gap_bound is small, rounding or noisy derivatives hide the rest. "
+        "If not, check the gradient, and smooth any kink in the cost."
+    ),
 }
 _BAD_START = "Pass an initial_point at which the cost and its gradient are finite."
-_POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the oracle, or rescale."
+_POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the oracle."
 _LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers points up to twice this."
-_WRONG_GRADIENT = (
-    "The gradient disagrees with the cost, so the point may be wrong and there is no gap bound. "
-    "Mend it, or let a backend derive it. For a symmetric matrix, the convention is the G with "
-    "cost(X + V) ≈ cost(X) + sum(G * V), and not a textbook's 2G - diag(G)."
-)
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
 _STUCK = Status.STALLED, Status.NON_FINITE
 
@@ -34,7 +32,8 @@ class Outcome(NamedTuple):
 
     state: State
     status: Status
-    has_wrong_gradient: bool = False
+    #: What the audit found wrong.
+    fault: str = ""
 
     @property
     def iterate(self) -> Iterate:
@@ -70,16 +69,21 @@ def verdict(
     if not iterate.is_sound() or not math.isfinite(iterate.cost):
         note = "" if start.is_sound() else _BAD_START
         return Verdict(iterate, step, Status.NON_FINITE, note, has_bound=False)
-    is_unfinished = outcome.has_wrong_gradient or status in _LIMITS + _STUCK
+    is_unfinished = outcome.fault or status in _LIMITS + _STUCK
     if best and is_unfinished and iterate.cost > best.cost + 1e-10 * best.size:
         iterate = best
-    if outcome.has_wrong_gradient:
-        return Verdict(iterate, step, Status.STALLED, _WRONG_GRADIENT, has_bound=False)
+    if outcome.fault:
+        return Verdict(iterate, step, Status.STALLED, outcome.fault, has_bound=False)
 
     converged, singular = status is Status.CONVERGED, ""
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
-    if status is Status.SINGULAR and (converged or has_vanished(iterate, start, certificate)):
+    if status is Status.SINGULAR and (
+        converged
+        or has_vanished(
+            iterate, start, certificate.bound(iterate), tolerance.allowed_error(iterate)
+        )
+    ):
         singular = describe_singular(outcome.state._replace(iterate=iterate))
     if status is Status.CONVERGED or singular:
         is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))

@@ -12,6 +12,7 @@ from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
 from ..interior.ball import BallBlock
 from ..interior.block import Block
+from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle
 from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
 
@@ -23,6 +24,8 @@ _CONVEXITY_RADII = {
     (Sphere,): np.pi / 2,
     (Grassmann,): np.pi / 4,
 }
+#: Within this share of the radius, the barrier's curvature is lost in Newton's equations.
+_IDLE = 1e-6
 
 
 class BallOracle(ProjectingOracle):
@@ -126,8 +129,12 @@ class _Ball(Region):
     def inward(self, frame: Frame, gradient: Array) -> Array:
         return frame.log(self._center.point)
 
+    def extent(self, frame: Frame) -> float:
+        return self._radius / max(frame.unit, self._radius)
+
     def block(self, frame: Frame) -> Block:
-        return BallBlock(frame, self._center, self._radius)
+        is_idle = self._distance(frame.point) < _IDLE * self._radius
+        return FreeBlock(frame) if is_idle else BallBlock(frame, self._center, self._radius)
 
     def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         normal = self._pressed_normal(frame, gradient, 4 * self._slack + 1e-6 * self._radius)

@@ -11,9 +11,9 @@ from pymanopt.manifolds import Euclidean, Positive
 from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import Bounds
 
-from ..geometry.frame import Curve, Frame, fixed_rng
+from ..geometry.frame import Curve, EntriesFrame, FlatFrame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
-from ..geometry.matrices import Array
+from ..geometry.matrices import EPS, Array
 from ..inputs import check_pairing, listed, read_array
 from ..interior.block import Block
 from ..interior.vectors import BoxBlock
@@ -33,7 +33,9 @@ from .region import (
     Region,
 )
 
-#: An entry touches a limit within this share of itself, or of the largest entry in a flat space.
+BoxFrame = FlatFrame | EntriesFrame
+
+#: An entry touches a limit within this share of its length.
 _TOUCHING = 1e-7
 #: An entry this far from 1, or in a flat space this large, may be on its way out.
 _EXTREME = 1e6
@@ -141,33 +143,33 @@ def _fit(limit: Array, name: str, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-class _Box(Region):
+class _Box(Region[BoxFrame]):
     def __init__(self, manifold: Manifold, lower: Array, upper: Array, positive: bool) -> None:
         super().__init__(manifold)
-        self._lower, self._upper, self._positive = lower, upper, positive
+        self._lower, self._upper = self.limits = lower, upper
+        self._positive = positive
         self._open = lower == (0 if positive else -np.inf), upper == np.inf
         self.is_open = bool(np.any(self._open))
         self.geometries = (GEODESIC, EUCLIDEAN) if positive else (EUCLIDEAN, GEODESIC)
 
-    def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
+    def vertex(self, frame: BoxFrame, gradient: Array, geometry: str) -> Answer:
         end = self._corner(frame, gradient, geometry)
-        if not self._positive and (size := np.abs(frame.point).max()):
-            end = np.clip(end, -FAR * FAR * size, FAR * FAR * size)  # all that a step could use
+        if not self._positive:
+            end = _within(frame, end, FAR * FAR)  # all that a step could use
         way = frame.log(end) if geometry == GEODESIC else frame.difference(end)
         return Answer.of(frame, gradient, end, way, self.bound(frame, gradient, geometry))
 
-    def bound(self, frame: Frame, gradient: Array, sense: str) -> float:
+    def bound(self, frame: BoxFrame, gradient: Array, sense: str) -> float:
         end = self._corner(frame, gradient, sense)
         if sense == GEODESIC:
             return abs(frame.inner(gradient, frame.log(end)))
         if self._positive:
             end = np.where(self._open[0] & (gradient > 0), 0, end)
         if sense == NEAR:
-            reach = 2 * (frame.point if self._positive else np.abs(frame.point).max() or 1.0)
-            end = np.clip(end, -reach, reach)
+            end = _within(frame, end, 1.0)
         return abs(frame.inner(gradient, frame.difference(end)))
 
-    def path(self, frame: Frame, direction: Array, geometry: str | None = None) -> Curve:
+    def path(self, frame: BoxFrame, direction: Array, geometry: str | None = None) -> Curve:
         curve = super().path(frame, direction, geometry)
         return lambda t: self.project(curve(t))
 
@@ -205,29 +207,22 @@ class _Box(Region):
     def project(self, point: Array) -> Array:
         return np.clip(point, self._lower, self._upper)
 
-    def face(self, frame: Frame, gradient: Array) -> Face:
+    def face(self, frame: BoxFrame, gradient: Array) -> Face:
         low, high = self._touches(frame)
         free = ~((low & (gradient > 0)) | (high & (gradient < 0)) | (low & high))
         return Face(lambda vector: free * vector, self.project)
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
-        point, sizes = frame.point, np.abs(frame.point)
-        if not self._positive:
-            # An entry at a limit of zero has no size of its own.
-            sizes = np.where(np.logical_or(*self._touches(frame)), sizes.max() or 1.0, sizes)
-        return frame.difference((self.project(point - sizes) + self.project(point + sizes)) / 2)
+    def inward(self, frame: BoxFrame, gradient: Array) -> Array:
+        ends = (_within(frame, side, 1.0) for side in (self._lower, self._upper))
+        return frame.difference(sum(ends) / 2)
 
-    def leading_move(self, frame: Frame) -> Array | None:
-        if self._positive:
-            return None  # its coordinates are shares of the entries already
-        point, sizes = frame.point, np.abs(frame.point)
-        down, up = self.project(point - sizes) - point, self.project(point + sizes) - point
-        return np.where(up > -down, up, down)
+    def extent(self, frame: BoxFrame) -> float:
+        return float(frame.coordinates(frame.point - self._lower).max()) if self._positive else 1.0
 
-    def block(self, frame: Frame) -> Block:
+    def block(self, frame: BoxFrame) -> Block:
         return BoxBlock(frame, self._lower, self._upper)
 
-    def rays(self, frame: Frame, gradient: Array) -> Iterator[Ray]:
+    def rays(self, frame: BoxFrame, gradient: Array) -> Iterator[Ray]:
         point = frame.point
         large = (self._open[1] & (point > _EXTREME)) | (self._open[0] & (point < -_EXTREME))
         small = self._open[0] & self._positive & (point < 1 / _EXTREME)
@@ -239,7 +234,7 @@ class _Box(Region):
                     outward, frame.coordinates(extreme * point * (FAR if outward else SHRINK))
                 )
 
-    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def active(self, frame: BoxFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         slopes = frame.coordinates(gradient)  # the Euclidean gradient
         sides = zip(("lower", "upper"), self._touches(frame), (slopes, -slopes), strict=True)
         return {
@@ -248,9 +243,9 @@ class _Box(Region):
             if touches.any()
         }
 
-    def _corner(self, frame: Frame, gradient: Array, sense: str) -> Array:
+    def _corner(self, frame: BoxFrame, gradient: Array, sense: str) -> Array:
         point = frame.point
-        reach = FAR * (np.abs(point).max() or 1.0)
+        reach = FAR * (point.max() if self._positive else frame.lengths)
         low, high = point - reach, point + reach
         if self._positive:
             low, high = point / FAR, point * FAR if sense == GEODESIC else high
@@ -258,10 +253,12 @@ class _Box(Region):
         high = np.where(self._open[1], high, self._upper)
         return np.where(gradient > 0, low, np.where(gradient < 0, high, point))
 
-    def _touches(self, frame: Frame) -> tuple[Array, Array]:
-        point = frame.point
-        size = point if self._positive else np.abs(point).max()
-        slack = _TOUCHING * np.where(
-            self._upper > self._lower, np.minimum(size, self._upper - self._lower), 0
-        )
+    def _touches(self, frame: BoxFrame) -> tuple[Array, Array]:
+        point, lengths = frame.point, np.minimum(frame.lengths, self._upper - self._lower)
+        slack = _TOUCHING * lengths + 16 * EPS * np.abs(point)
         return point - self._lower <= slack, self._upper - point <= slack
+
+
+def _within(frame: BoxFrame, point: Array, count: float) -> Array:
+    """The nearest point that is at most so many of the frame's lengths away."""
+    return np.clip(point, frame.point - count * frame.lengths, frame.point + count * frame.lengths)

@@ -209,7 +209,7 @@ class _Checker:
     def _ask(self, frame: Frame, gradient: Vector) -> _Case | None:
         """Call the oracle, and check all that needs no other point to compare with."""
         # No vertex can be right or wrong along a factor that is left free.
-        free = self._region.free_factors
+        free = [part.is_free for part in self._region.parts] or [False] * len(frame.factors)
         gradient = frame.join(
             [g * (not f) for g, f in zip(frame.split(gradient), free, strict=True)]
         )
@@ -256,7 +256,7 @@ class _Checker:
                 ends = map(curve, (0.01, 0.1, 0.5, 1.0, 1.1, 1.5, 1.95))
                 points = points + [end for end in ends if not self._outside(end)]
         logs = [self._way(frame, point) for point in points]
-        if self._region.is_open and not any(self._region.free_factors):
+        if self._region.is_open and not any(part.is_free for part in self._region.parts):
             # Beyond an open side, a vertex and its bound answer only for the points nearby.
             near = [log for log in logs if frame.norm(log) <= 3 * frame.unit]
             logs = [direction, *near]

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.interval import Interval
 from ..geometry.manifolds import FLAT, frame_at, is_a, some_point
+from ..geometry.matrices import norm
 from ..geometry.positive import PositiveFrame
 from ..interior.block import Block
 from ..interior.matrices import MatrixBlock
@@ -21,6 +24,7 @@ _FAR_OUT = 1e12
 class FreeRegion(Region):
     geometries = GEODESIC, EUCLIDEAN
     is_whole = is_free = is_open = is_smooth = True
+    limits = np.array(-np.inf), np.array(np.inf)
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer:
         """Go down the gradient by half a unit: short enough that a chord stays positive."""
@@ -41,8 +45,8 @@ class FreeRegion(Region):
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         if isinstance(frame, PositiveFrame):
             yield from matrix_rays(frame, down=True, up=True)
-        elif frame.has_units and frame.unit > _FAR_OUT:
-            yield Ray(True, FAR * frame.point)
+        elif frame.has_units and norm(frame.point) > _FAR_OUT:
+            yield Ray(True, FAR * frame.coordinates(frame.point))
 
     def block(self, frame: Frame) -> Block | None:
         if isinstance(frame, PositiveFrame):

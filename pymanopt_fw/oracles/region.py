@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
+from ..geometry.manifolds import FLAT, is_a
 from ..geometry.matrices import Array
 
 if TYPE_CHECKING:
@@ -111,6 +112,8 @@ class Region(Generic[FrameT]):
     penalty: Callable[[Point], float] | None = None
     #: The form of a set of matrices that can be projected on in the metric that a cost needs.
     form: "Interval | SpectralSet | None" = None
+    #: The lower and the upper limit of each entry, if the set is no more than that.
+    limits: tuple[Array, Array] | None = None
     #: For a product, a region for each factor.
     parts: Sequence["Region"] = ()
     #: Stand in for ``vertex`` and ``start``, where a user's subclass has replaced those.
@@ -173,9 +176,9 @@ class Region(Generic[FrameT]):
         inside = frame.point if self.is_whole else self.start()
         return frame.difference(inside) if self.is_whole or frame.has_chords else frame.log(inside)
 
-    def leading_move(self, frame: FrameT) -> Vector | None:
-        """Where each entry has units of its own, a feasible move by about its own size."""
-        return None
+    def extent(self, frame: FrameT) -> float:
+        """The set's size near the point, as a share of the frame's unit, if that is less."""
+        return 1.0
 
     def block(self, frame: FrameT) -> "Block | None":
         """The set as cones and rows, for Newton steps from a point strictly inside."""
@@ -240,12 +243,16 @@ class Region(Generic[FrameT]):
         return any(part.solves_models for part in self.parts or [self])
 
     @property
-    def free_factors(self) -> list[bool]:
-        """For each factor of the manifold, whether it is unconstrained."""
-        if self.parts:
-            return [part.is_free for part in self.parts]
-        layout = self.manifold.point_layout
-        return [False] * (len(layout) if isinstance(layout, list | tuple) else 1)
+    def widths(self) -> list[Array | None]:
+        """For each factor that is flat and has only ``limits``, how far apart those are."""
+        return [
+            part.limits[1] - part.limits[0]
+            if part.limits
+            and is_a(part.manifold, *FLAT)
+            and not (part.own_vertex or self.own_vertex)
+            else None
+            for part in self.parts or [self]
+        ]
 
     def _known(self, frame: FrameT, gradient: Vector) -> dict[Any, Any]:
         if self._memo[0] is not frame or self._memo[1] is not gradient:

@@ -1,5 +1,6 @@
 """Points whose cost and gradient are evaluated once, when first needed, and counted."""
 
+import copy
 import math
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
+#: A change of cost by this share is no rounding, even in single precision, however short the step.
+_NOISY = 1e-6
 #: A user's Hessian is checked over this share of the point, and is wrong if off by this share.
 _CHECKED, _WRONG = 1e-5, 0.05
 
@@ -35,12 +38,23 @@ class Iterate:
         return cls(objective, frame_at(objective.manifold, point))
 
     @classmethod
-    def trial(cls, objective: Objective, point: Point) -> "Iterate | None":
+    def trial(
+        cls, objective: Objective, point: Point, like: Frame | None = None
+    ) -> "Iterate | None":
         """``None`` if a long step overflowed, or rounding took it off the manifold."""
         with suppress(np.linalg.LinAlgError):
             if is_finite(point):
-                return cls(objective, frame_at(objective.manifold, point), is_trial=True)
+                return cls(objective, frame_at(objective.manifold, point, like), is_trial=True)
         return None
+
+    def in_frame(self, frame: Frame) -> "Iterate":
+        """The same point in other coordinates, with nothing evaluated again."""
+        other, (_, norm, given) = copy.copy(self), self._differentiate()
+        other.frame, other._gradient = (
+            frame,
+            (self.objective.coordinates(frame, given), norm, given),
+        )
+        return other
 
     @property
     def cost(self) -> float:
@@ -103,7 +117,7 @@ class Iterate:
             100
             * self.frame.rounding_error
             / _CHECKED
-            * self.gradient_norm
+            * size(self.gradient)
             * self.frame.relative_length(vector)
         )
         if not (size(near) and error > _WRONG * size(near) + 2 * turning + rounding):
@@ -118,7 +132,7 @@ class Iterate:
         if 0 < length < math.inf:
             share = min(share, 0.1) / length
             for t in share, -share:
-                end = Iterate.trial(self.objective, frame.line(vector)(t))
+                end = Iterate.trial(self.objective, frame.line(vector)(t), frame)
                 if end and end.is_sound(with_cost=False):
                     return (frame.pull_back(end.frame, end.gradient) - self.gradient) * (1 / t)
         return 0 * vector
@@ -145,13 +159,16 @@ class Iterate:
             self._noise = sum(factor.noise(part) for factor, part in parts)
         return self._noise
 
-    def rounding(self) -> Vector:
+    def rounding(self, start: Point) -> Vector:
         """A move like those that rounding the point's entries makes."""
         rng, parts = fixed_rng("rounding"), []
-        for factor in self.frame.factors:
+        for factor, first in zip(self.frame.factors, self.frame.split(start), strict=True):
             move = factor.random_vector(rng)
             if isinstance(factor, PositiveFrame):
                 sizes = outer(np.sqrt(diagonal(factor.point)))
+                parts.append(factor.coordinates(4 * EPS * sizes * move))
+            elif factor.has_units:
+                sizes = np.abs(factor.point) + np.abs(factor.point - first)
                 parts.append(factor.coordinates(4 * EPS * sizes * move))
             else:
                 parts.append(move * (factor.resolution / (factor.norm(move) or 1.0)))
@@ -162,7 +179,7 @@ class Iterate:
         frame, rng, moves = self.frame, fixed_rng("scatter"), []
         for factor in frame.factors:
             move = factor.random_vector(rng)
-            move = move * np.abs(factor.point) if factor.has_units else move
+            move = factor.coordinates(move * np.abs(factor.point)) if factor.has_units else move
             moves.append(
                 move
                 * (min(1000 * factor.resolution, 1e-4 * factor.unit) / (factor.norm(move) or 1.0))
@@ -183,7 +200,11 @@ class Iterate:
             cost = self.smooth_cost if self.objective.is_linear else self.known_cost
             with self._forgiving(), np.errstate(all="ignore"):
                 gradient, given = self.objective.gradient(self.frame, cost)
-                size = self.frame.norm(gradient) if is_finite(gradient) else math.nan
+                size = (
+                    self.frame.length(gradient, is_gradient=True)
+                    if is_finite(gradient)
+                    else math.nan
+                )
             self.objective.non_finite_values += not math.isfinite(size)
             self._gradient = gradient, size, given
         return self._gradient
@@ -199,7 +220,7 @@ class Step(NamedTuple):
 
     @property
     def length(self) -> float:
-        return self.origin.frame.norm(self.vector)
+        return self.origin.frame.length(self.vector)
 
     @property
     def secant(self) -> tuple[Vector, Vector]:
@@ -224,7 +245,8 @@ class Move:
         if t not in self._trials:
             if len(self._trials) > 3:
                 del self._trials[next(iter(self._trials))]
-            self._trials[t] = Iterate.trial(self.origin.objective, self.curve(t))
+            origin = self.origin
+            self._trials[t] = Iterate.trial(origin.objective, self.curve(t), origin.frame)
         return self._trials[t]
 
     def relative_length(self, t: float = 1.0) -> float:
@@ -253,7 +275,8 @@ class Move:
         ):
             return math.inf
         short = self.relative_length(t) <= max(1e-4, 10 * origin.frame.rounding_error**0.5)
-        if abs(difference) > 1e-13 * abs(before) and not short:
+        is_noise = abs(difference) <= _NOISY * (abs(before) + origin.objective.first_size)
+        if abs(difference) > 1e-13 * abs(before) and not (short and is_noise):
             return difference
         if not end.is_sound():
             return math.inf

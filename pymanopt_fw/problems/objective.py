@@ -25,6 +25,7 @@ class Objective:
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
         checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
         penalty: What the set adds to the cost. Derivatives leave it out.
+        first_size: About how large the cost's terms were at the start, if lengths are in use.
         deadline: When the run's time is up.
         warnings: What the user should be warned of when the run ends.
     """
@@ -50,7 +51,7 @@ class Objective:
         self._multiples: list[float] | None = None
         self.warnings: list[str] = []
         self.penalty: Callable[[Point], float] | None = None
-        self.deadline, self.checks_cost = math.inf, True
+        self.deadline, self.checks_cost, self.first_size = math.inf, True, math.inf
         self._linearity = Linearity() if reuses and self._euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
@@ -84,6 +85,14 @@ class Objective:
         linearity.record(point, cost, frame.split(given))
         return gradient, given
 
+    def coordinates(self, frame: Frame, given: Vector) -> Vector:
+        """Those of a gradient as the problem gave it."""
+        return frame.from_euclidean(given) if self._euclidean else frame.from_riemannian(given)
+
+    @property
+    def is_corrected(self) -> bool:
+        return self._multiples is not None
+
     def correct(self, multiples: list[float]) -> None:
         """Divide each factor's gradient by the multiple of the true one that it is."""
         self._multiples, self._linearity = multiples, self._linearity and Linearity()
@@ -96,7 +105,7 @@ class Objective:
         self.gradient_evaluations += 1
         if not self._euclidean:
             given = self._corrected(frame, self._problem.riemannian_gradient(frame.point))
-            return frame.coordinates(given), given
+            return self.coordinates(frame, given), given
         given = self._corrected(frame, self._problem.euclidean_gradient(frame.point))
         if self._first_gradient is None:
             self._first_gradient = given
@@ -145,7 +154,7 @@ class Objective:
         tangent = _owned(frame, frame.tangent(vector))
         if not self._euclidean_hessian:
             product = _owned(frame, self._problem.riemannian_hessian(frame.point, tangent))
-            return frame.coordinates(product) - frame.bend(vector, gradient)
+            return frame.from_riemannian(product) - frame.bend(vector, gradient)
         parts = zip(frame.factors, frame.split(tangent), strict=True)
         embedded = [factor.manifold.embedding(factor.point, part) for factor, part in parts]
         if self._tape:

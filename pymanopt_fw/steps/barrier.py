@@ -40,7 +40,7 @@ class Schedule:
     def least_weight(self, iterate: Iterate) -> float:
         """The weight at which the barrier spoils neither the cost nor the point."""
         method, frame = self._method, iterate.frame
-        self._largest = max(self._largest, iterate.size)
+        self._largest, self.remainder = max(self._largest, iterate.size), None
         if not 0 < method.gap <= _NEARLY * self._largest:
             return 0.0
         self.wanted = _COST_SHARE * self._goal.allowed_error(iterate)
@@ -52,6 +52,14 @@ class Schedule:
             lowest = max(_NEARLY * share, frame.rounding_error / _MOST_ROUNDING)
             share = min(share, max(_POINT_SHARE / bias, lowest))
         return share * method.weight
+
+    def error(self, iterate: Iterate) -> float:
+        """About how far the cost is above its least. A limit that holds nothing adds no error."""
+        method = self._method
+        if self.remainder is None:
+            return method.error
+        held = 2 * abs(iterate.frame.inner(iterate.gradient, self.remainder))
+        return method.imbalance + min(held, method.gap)
 
     def outlook(self, iterate: Iterate) -> float:
         """What the cost has yet to fall, if it creeps along a valley that is not convex."""

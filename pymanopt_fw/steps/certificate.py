@@ -17,17 +17,17 @@ class Certificate:
     """
 
     def __init__(
-        self, region: Region, objective: Objective, geometry: str | None, rough: bool
+        self, region: Region, objective: Objective, geometry: str | None, is_corrective: bool
     ) -> None:
-        """With ``rough``, a costly vertex is found only for a step towards it."""
-        self._region, self._geometry, self._rough = region, geometry, rough
+        """With corrective steps, a costly vertex is found only for a step towards it."""
+        self._region, self._geometry, self.is_corrective = region, geometry, is_corrective
         known = objective.convexity or geometry
         self._senses = (known,) if known else region.geometries
         self._refutable = not objective.convexity and EUCLIDEAN in region.geometries
         self.may_narrow = EUCLIDEAN in self._senses and (not known or region.is_open)
 
     def vertex(self, iterate: Iterate, exact: bool = False) -> Answer:
-        rough = self._rough and not exact
+        rough = self.is_corrective and not exact
         answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry, rough)
         if answer is None:
             other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
@@ -89,7 +89,7 @@ class Certificate:
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
         # Only a user's start can hide a costly vertex's gain.
-        rough = self._rough and iterate.is_trial
+        rough = self.is_corrective and iterate.is_trial
         answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None

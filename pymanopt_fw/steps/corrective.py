@@ -8,7 +8,7 @@ from ..problems.iterates import Iterate
 from .certificate import Certificate
 from .first_order import first_order_steps
 from .newton import newton_steps
-from .progress import Slow, Stall
+from .progress import Slow, Stale, Stall
 from .proximal import proximal_steps
 from .state import Goal, State, Steps, follow
 
@@ -32,11 +32,13 @@ def corrective_steps(
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
-        state = yield from _first_order(state, region, ceiling)
+        if state.may_be_optimal and goal.is_blurred(state.iterate):
+            yield from _second_look(state.iterate, region, certificate, goal)
+        state = yield from _first_order(state, region, goal, ceiling)
     while True:
-        start = state.iterate
+        start = goal.rescaled(state.iterate)
         if start.cost < ceiling and not _has_own_newton_step(state):
-            state = yield from follow(state, newton_steps(start, region, certificate, goal))
+            state = yield from follow(State(start), newton_steps(start, region, certificate, goal))
             if state.iterate is start:  # the set has none
                 ceiling = -math.inf
             elif goal.is_met_to_rounding(state):
@@ -48,12 +50,26 @@ def corrective_steps(
             if not state.iterate.cost < start.cost - _GAIN * abs(start.cost):
                 return
             yield state
-        state = yield from _first_order(state, region, ceiling)
+        state = yield from _first_order(state, region, goal, ceiling)
 
 
-def _first_order(state: State, region: Region, ceiling: float) -> Generator[State, None, State]:
-    steps = first_order_steps(state.iterate, region)
-    return follow(state, steps, Stall(), Slow(state.iterate, ceiling))
+def _first_order(
+    state: State, region: Region, goal: Goal, ceiling: float
+) -> Generator[State, None, State]:
+    while True:
+        start = goal.rescaled(state.iterate)
+        steps, stale = first_order_steps(start, region), Stale(start)
+        state = yield from follow(State(start), steps, Stall(), Slow(start, ceiling), stale)
+        if not stale(state):
+            return state
+
+
+def _second_look(start: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
+    """Only Newton's steps can judge a start whose gap is rounding. If it is optimal, it stays."""
+    for end, _, may_be_optimal, _, error, _ in newton_steps(start, region, certificate, goal):
+        if may_be_optimal:
+            yield State(start, error=max(start.cost - end.cost, 0.0) + error)
+            return
 
 
 def _has_own_newton_step(state: State) -> bool:

@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 
+from ..geometry.frame import ScaledFrame
 from ..geometry.interval import Interval
 from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
@@ -32,6 +33,8 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
 
     projection.observe(iterate.frame, iterate.gradient)
     next_move = cache(partial(propose, iterate))
+    if any(factor.has_units for factor in iterate.frame.factors):
+        yield State(iterate, None, True, next_move)  # there, the gap alone does not judge a start
     while not projection.failing:
         step = take(move := next_move())
         if step is None and move.kind != "projected":
@@ -95,7 +98,8 @@ def _projected_steps(region: Region, start: Iterate, index: int = 0) -> Projecte
         return MirrorSteps(region.form)
     if region.is_whole:
         return FreeSteps(lambda: _first_ratio(start, index) if region.is_free else 0.0)
-    return GeodesicSteps(region)
+    is_scaled = isinstance(start.frame.factors[index], ScaledFrame)
+    return GeodesicSteps(region, lambda: _first_ratio(start, index) if is_scaled else 0.0)
 
 
 def _first_ratio(iterate: Iterate, index: int) -> float:

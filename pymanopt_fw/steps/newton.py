@@ -12,7 +12,7 @@ from ..geometry.frame import Vector
 from ..geometry.manifolds import joint_curve
 from ..interior.method import Interior, Plan
 from ..oracles.region import Region
-from ..problems.iterates import Iterate, Move
+from ..problems.iterates import NEGLIGIBLE, Iterate, Move
 from .barrier import Schedule
 from .certificate import Certificate
 from .entering import entering_step
@@ -22,8 +22,6 @@ from .state import Goal, State, Steps
 
 #: With no barrier, a point may be optimal after a move of this share of it.
 _SHORT = 1e-6
-#: A search gives up at this share of the point.
-_SHORTEST = 1e-13
 #: A quadratic cost gains half of what its slope promises. One that gains this is flattening out,
 #: as a logarithm does, so steps this many times longer are tried.
 _FLATTENING, _FURTHER = 0.6, 4.0
@@ -61,16 +59,18 @@ def _central_path(
     with suppress(np.linalg.LinAlgError, _OutOfTimeError):
         while not noise.is_dominant:
             plan, move = _plan(iterate, method, schedule)
+            error = schedule.error(iterate)
             step = (t := _search(move, plan)) and move.step(t)
             if not (step and region.contains(step.end.point)):  # the set has the last word
                 break
             method.advance(step.end.frame.factors, plan, t)
             noise = Noise() if schedule.is_creeping else noise
             noise.observe(move, t, method.error)
-            iterate, error = step.end, min(method.error, max(method.gap, method.error / 1000))
+            iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
             is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
             may_be_optimal = (
                 is_centred
+                or (error < schedule.wanted and not plan.is_last)
                 or (plan.is_last and certificate.is_within(iterate, 3 * schedule.wanted))
                 or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
             )
@@ -105,11 +105,11 @@ def _search(move: Move, plan: Plan) -> float:
     def merit(t: float) -> float:
         return move.change(t) + plan.barrier(t)
 
-    while move.relative_length(t) > _SHORTEST:
+    while move.relative_length(t) > NEGLIGIBLE:
         change = merit(t)
         if change < math.inf and origin.objective.is_linear and _is_still_linear(move, t):
             return t
-        if change <= 4 * origin.noise + 1e-4 * t * min(slope, 0):
+        if change <= 4 * origin.noise + (1e-4 if t >= min(longest, 1) else 0.3) * t * min(slope, 0):
             if t == 1 and change < _FLATTENING * slope < -4e3 * origin.noise:
                 while _FURTHER * t <= min(longest, _FURTHER**5) and merit(_FURTHER * t) < merit(t):
                     t *= _FURTHER

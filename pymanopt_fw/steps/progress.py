@@ -2,6 +2,7 @@
 
 import math
 
+from ..geometry.frame import ScaledFrame
 from ..interior.dense import products_needed
 from ..problems.iterates import Iterate, Move
 from .state import State
@@ -16,6 +17,8 @@ _DIGITS = 16
 _TRIAL = 18
 #: What Newton steps cost in all, in first-order steps, and the most that their products add.
 _OVERHEAD, _PRODUCTS = 50, 100
+#: Lengths are measured again when the cost's size has changed by this factor.
+_STALE = 1e4
 #: The rounding error of a point that is nearly singular, as a share of it.
 _NEARLY_SINGULAR = 1e-8
 #: Noise is suspected once Newton's error is near this share of the cost, or its move of the point.
@@ -42,6 +45,17 @@ class Stall:
         if length < 0.9 * self._shortest:
             self._shortest, self._last_record = length, self._count
         return self._count > self._last_record + _STALLED
+
+
+class Stale:
+    """Holds once the cost has changed so much that a flat factor's lengths may not suit it."""
+
+    def __init__(self, start: Iterate) -> None:
+        is_scaled = any(isinstance(factor, ScaledFrame) for factor in start.frame.factors)
+        self._size = start.size if is_scaled else 0.0
+
+    def __call__(self, state: State) -> bool:
+        return bool(self._size) and not 1 / _STALE < state.iterate.size / self._size < _STALE
 
 
 class Slow:
@@ -84,4 +98,5 @@ class Noise:
             self._least, self._idle = error, 0
         elif self._least < 100 * _SETTLED * move.origin.size:
             self._idle += 1
-        self.is_dominant = self._idle == _PATIENCE or move.relative_length() < _SETTLED
+        is_lost = move.relative_length() < min(_SETTLED, move.origin.frame.rounding_error)
+        self.is_dominant = self._idle == _PATIENCE or (is_lost and self._idle > 0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Generic
 
-from ..geometry.frame import Curve, Frame, FrameT, Vector
+from ..geometry.frame import Curve, Frame, FrameT, ScaledFrame, Vector
 from ..geometry.manifolds import are_equal, joint_curve
 from ..oracles.region import Region, ending_at
 from .secants import InverseHessian, SpectralLength
@@ -14,6 +14,8 @@ LONGEST = 1.5
 _LONGEST_OUTWARD = 10.0
 #: How fast a free factor's steps may lengthen.
 _GROWTH = 10.0
+#: A vector's early steps are this share of its unit. Longer ones starve a mixture's components.
+_CAUTIOUS = 0.03
 
 
 class ProjectedSteps(Generic[FrameT]):
@@ -39,10 +41,14 @@ class ProjectedSteps(Generic[FrameT]):
 
 
 class GeodesicSteps(ProjectedSteps):
-    """Step along the geodesic against the gradient, then project."""
+    """Step along the geodesic against the gradient, then project.
 
-    def __init__(self, region: Region) -> None:
-        self._region = region
+    Args:
+        first: Measures the first step's ratio to the gradient; it gives 0 if it cannot.
+    """
+
+    def __init__(self, region: Region, first: Callable[[], float]) -> None:
+        self._region, self._first = region, first
         self._length = SpectralLength()
         self._last: tuple[Frame, Vector] | None = None
 
@@ -60,6 +66,7 @@ class GeodesicSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
+        self._length.value = self._length.value or self._first()
         longest = _LONGEST_OUTWARD if frame.has_chords else LONGEST
         trial = frame.geodesic(_downhill(self._length, frame, gradient, longest))(1.0)
         end = self._region.project(trial)
@@ -104,10 +111,12 @@ class FreeSteps(ProjectedSteps):
         direction = _downhill(self._length, frame, gradient, LONGEST)
         if self._model:
             direction = -self._model.solve(frame, gradient)
-            direction = direction * (1 / max(1.0, frame.relative_length(direction) / LONGEST))
+            share = 0.0 if frame.has_units else frame.relative_length(direction) / LONGEST
+            direction = direction * (1 / max(1.0, share))
         length = allowed = frame.norm(direction)
         if self._ratio:
-            allowed = min(length, _GROWTH * self._ratio * slope, 2 * max(frame.unit, self._longest))
+            least = frame.unit * (_CAUTIOUS if isinstance(frame, ScaledFrame) else 1.0)
+            allowed = min(length, _GROWTH * self._ratio * slope, 2 * max(least, self._longest))
         self._ratio, self._longest = max(self._ratio, allowed / slope), max(self._longest, allowed)
         direction = direction * (length and allowed / length)
         return direction, frame.retraction(direction)

@@ -12,6 +12,7 @@ from ..geometry.frame import Curve, Vector, fixed_rng
 from ..geometry.matrices import Array
 from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
+from ..problems.scale import curvatures
 
 #: The most products after a user's start, and after ours, which has no symmetry to keep a run on a
 #: ridge.
@@ -33,7 +34,7 @@ def saddle_step(
     noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + least_gain
     for direction, slope, bend in _suspects(iterate, face, products):
         move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
-        for t in 1.0, 0.3, 0.1, 0.01:
+        for t in 1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4:
             promise = t * slope + t * t * bend / 2
             if promise < -noise and move.change(t) < min(promise / 4, -noise):
                 step = move.step(t)
@@ -47,7 +48,7 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
     frame, restrict = iterate.frame, face.restrict
     gradient = restrict(iterate.gradient if face.push is None else iterate.gradient + face.push)
     start = restrict(frame.random_vector(fixed_rng("probe")))
-    scales = [_scales(iterate, start, index) for index in range(len(frame.factors))]
+    scales = _scales(iterate)
 
     def scaled(vector: Vector) -> Vector:
         return frame.join([s * part for s, part in zip(scales, frame.split(vector), strict=True)])
@@ -84,20 +85,13 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
         yield direction, slopes @ shares, values @ shares**2
 
 
-def _scales(iterate: Iterate, vector: Vector, index: int) -> float:
-    """What gives a factor a curvature of about 1 in any units."""
-    frame, parts = iterate.frame, iterate.frame.split(vector)
-    factor, own = frame.factors[index], parts[index]
-
-    def image(part: Vector) -> Vector:
-        alone = frame.join([part if i == index else 0.0 * other for i, other in enumerate(parts)])
-        return frame.split(iterate.hessian(alone))[index]
-
-    if len(parts) == 1 and not factor.has_units:
-        return 1.0
-    if not (factor.norm(own) and (size := factor.norm(image(own)))):
-        return 0.0
-    return (factor.norm(own) / size) ** 0.5
+def _scales(iterate: Iterate) -> list[float]:
+    """What gives each factor of a product a like curvature."""
+    factors = iterate.frame.factors
+    if len(factors) == 1:
+        return [1.0]
+    pairs = zip(factors, curvatures(iterate, [None] * len(factors)).tolist(), strict=True)
+    return [bend and factor.trial_length / bend**0.5 for factor, bend in pairs]
 
 
 def _lanczos(

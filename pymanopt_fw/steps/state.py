@@ -12,7 +12,7 @@ class State(NamedTuple):
     """An iterate, with what the method that reached it knows of the way ahead."""
 
     iterate: Iterate
-    #: The step that led here. A start has none.
+    #: The step that led here. A start has none, nor has a second look at the same point.
     step: Step | None = None
     #: False while the method knows that it has further to go. That spares a test of the bound.
     may_be_optimal: bool = True
@@ -34,6 +34,12 @@ class Goal(Protocol):
     def allowed_error(self, iterate: Iterate) -> float:
         """About how far above its least the cost may be left."""
 
+    def rescaled(self, iterate: Iterate) -> Iterate:
+        """The iterate, with lengths for its flat factors that suit the cost there."""
+
+    def is_blurred(self, iterate: Iterate) -> bool:
+        """Whether the gap is too large to prove anything, but only by its own rounding error."""
+
     def is_met_to_rounding(self, state: State) -> bool:
         """Whether the state will do, given that no step can improve it."""
 
@@ -44,6 +50,6 @@ def follow(
     """Yield the steps from a state until one of the ``ends`` holds, and return the last state."""
     for state in steps:
         yield state
-        if any(end(state) for end in ends):
+        if state.step and any(end(state) for end in ends):
             break
     return state

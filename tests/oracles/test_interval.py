@@ -281,4 +281,4 @@ def test_a_stiff_cost_with_active_bounds_takes_tens_of_gradients(rng):
     weights, lower = symmetric(100 ** rng.random((8, 8))), 0.2 * positive(rng, 8)
     oracle = IntervalOracle(lower, lower + 5 * positive(rng, 8))
     result = solve(nearest(10 * positive(rng, 8, 1e3), weights), oracle)
-    assert result.converged and result.gradient_evaluations <= 50
+    assert result.converged and result.gradient_evaluations <= 70

@@ -50,14 +50,13 @@ def test_a_free_factor_that_barely_affects_the_cost_is_still_solved_for(correcti
     assert result.point[0] == pytest.approx([5], rel=1e-3)
 
 
-def test_a_plain_run_that_cannot_move_a_free_factor_does_not_claim_to_have_converged():
+def test_plain_steps_move_a_free_factor_from_a_tiny_start():
     problem = by_autograd(
         Product([Euclidean(1), PLANE]), lambda v, x: anp.trace(x) + (v[0] - 5) ** 2
     )
     oracle = ProductOracle([None, IntervalOracle(1, 2)])
-    assert not solve(
-        problem, oracle, [[1e-40], np.eye(2)], corrective=False, max_iterations=20
-    ).converged
+    result = solve(problem, oracle, [[1e-40], np.eye(2)], corrective=False)
+    assert result.converged and result.point[0] == pytest.approx(5)
 
 
 def test_a_free_vector_far_from_the_origin():

@@ -124,6 +124,9 @@ class IntervalRegion(Region[PositiveFrame]):
     def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         return toward_middle(self._interval, frame)
 
+    def extent(self, frame: PositiveFrame) -> float:
+        return self._interval.height(frame.point)
+
     def block(self, frame: PositiveFrame) -> Block:
         return MatrixBlock(frame, self._interval)
 

@@ -3,6 +3,7 @@
 import time
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -24,6 +25,7 @@ from ...geometry.matrices import (
 )
 from ...geometry.positive import PositiveFrame
 from ...interior.block import Block
+from ...interior.method import Interior
 from ...interior.programs import minimise
 from ...interior.slices import SliceBlock
 from ..interval.chords import chord_bound, near_bound
@@ -111,6 +113,8 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
             return None
         if self._rows.equalities == self._rows.packing.size:  # the set is one point
             return 0.0
+        if not (self._learnt or self._latest.any()) and self._set.is_practical:
+            self._estimate(frame, gradient)
         return self._bound(frame, gradient, sense, self._multipliers(frame) * bool(gradient.any()))
 
     def levels(self) -> tuple[float, float] | None:
@@ -165,6 +169,9 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
     def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
         return frame.difference(self._anchor(frame))
 
+    def extent(self, frame: PositiveFrame) -> float:
+        return self._set.interval.height(frame.point)
+
     def block(self, frame: PositiveFrame) -> Block | None:
         if not self._set.is_practical:
             return None
@@ -192,6 +199,13 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
 
     def _learn(self, frame: Frame, multipliers: Array) -> None:
         self._latest = self._learnt[frame] = multipliers
+
+    def _estimate(self, frame: PositiveFrame, gradient: Array) -> None:
+        """No step has led to a start. If it is an earlier answer, its slacks tell what holds it."""
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            block = SliceBlock(frame, self._set.interval, self._rows, is_bounded=True)
+            found = Interior([block], weight=1.0).estimate_multipliers([gradient])
+            self._learn(frame, np.nan_to_num(found, posinf=0, neginf=0).reshape(self._latest.shape))
 
     def _multipliers(self, frame: PositiveFrame) -> Array:
         return self._learnt.get(frame, self._latest)
