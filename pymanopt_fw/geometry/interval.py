@@ -76,8 +76,8 @@ class Interval:
         return np.maximum(1 / np.maximum(values, 1e-200) - 1, 0), axes
 
     def height(self, point: Array) -> float:
-        """The largest share of a variance that lies above L."""
-        return float(np.abs(diagonal(point - self.floor) / diagonal(point)).max())
+        """The order of the largest share of a variance that lies above L. A tenth is of order 1."""
+        return min(10 * float(np.abs(diagonal(point - self.floor) / diagonal(point)).max()), 1.0)
 
     def violation(self, point: Array) -> str | None:
         return bound_violation(point, self.lower, self.upper)

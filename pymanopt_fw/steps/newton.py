@@ -27,6 +27,8 @@ _SHORT = 1e-6
 _FLATTENING, _FURTHER = 0.6, 4.0
 #: After a whole step that changes no slack by more than this share, the point is at the centre.
 _CENTRED = 0.1
+#: If the error is below this share of the barrier's, no limit holds the point, and it may be done.
+_IDLE = 1e-3
 
 
 class _OutOfTimeError(Exception):
@@ -65,12 +67,12 @@ def _central_path(
                 break
             method.advance(step.end.frame.factors, plan, t)
             noise = Noise() if schedule.is_creeping else noise
-            noise.observe(move, t, method.error)
+            noise.observe(move, t, error)
             iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
             is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
             may_be_optimal = (
                 is_centred
-                or (error < schedule.wanted and not plan.is_last)
+                or error < min(schedule.wanted, _IDLE * method.gap)
                 or (plan.is_last and certificate.is_within(iterate, 3 * schedule.wanted))
                 or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
             )

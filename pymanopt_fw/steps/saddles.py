@@ -21,6 +21,8 @@ _THOROUGH, _BRIEF = 10, 5
 _HIDDEN = 0.1
 #: Curvatures below this share of the largest are rounding.
 _FLAT = 1e-14
+#: And so may those be that are below this many times the gradient, over one unit.
+_BLUR = 10.0
 #: A Newton step that moves the point by less shows nothing wrong with it.
 _SHORT = 1e-5
 
@@ -31,7 +33,7 @@ def saddle_step(
     """A step that gains ``least_gain`` more than rounding could, if one is found."""
     frame, products = iterate.frame, _THOROUGH if is_thorough else _BRIEF
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
-    noise = 1e-13 * abs(iterate.cost) + 100 * iterate.noise + least_gain
+    noise = 1e-14 * abs(iterate.cost) + 100 * iterate.noise + least_gain
     for direction, slope, bend in _suspects(iterate, face, products):
         move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
         for t in 1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4:
@@ -70,14 +72,16 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
         return scaled(sum(terms[1:], terms[0]))
 
     flat = _FLAT * np.abs(values).max()
-    if values[0] < -flat:
+    # Off the floor of a curved valley, what is left of the gradient blurs the curvature along it.
+    if values[0] < flat + _BLUR * size * max(scales) / frame.trial_length:
         direction = mixture(np.eye(len(values))[0])
         length = 2 * max(
             f.norm(v) / f.trial_length
             for f, v in zip(frame.factors, frame.split(direction), strict=True)
         )
+        bend = values[0] / length**2 if values[0] < -flat else 0.0
         for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
-            yield direction * (sign / length), sign * slopes[0] / length, values[0] / length**2
+            yield direction * (sign / length), sign * slopes[0] / length, bend
     shares = np.where(values > flat, -slopes / np.maximum(values, flat or 1.0), 0)
     direction = mixture(shares)
     if (length := frame.relative_length(direction)) > _SHORT:
@@ -113,9 +117,8 @@ def _lanczos(
         # This bounds the start's component along any direction whose curvature is not positive.
         unit = np.abs(values).max() or 1.0
         weight = np.prod(np.append(np.diagonal(matrix, -1)[: count - 1], length) / unit)
-        if values[0] > 0 and weight * frame.manifold.dim**0.5 < _HIDDEN * np.prod(values / unit):
-            break
-        if count >= frame.manifold.dim:
+        dim, hidden = frame.manifold.dim, _HIDDEN * np.prod(values / unit)
+        if count >= dim or (dim > products and values[0] > 0 and weight * dim**0.5 < hidden):
             break
     return basis, matrix[: len(basis), : len(basis)]
 
