@@ -21,6 +21,7 @@ from ..geometry.matrices import (
     stacked,
 )
 from ..geometry.positive import PositiveFrame
+from ..inputs.clock import check_time
 from .method import Interior
 from .rows import Conflict, Rows
 from .slices import SliceBlock
@@ -146,6 +147,7 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
     slope = invert_positive(guess - interval.floor)  # it holds the point near the guess
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
+            check_time()
             method.prepare([frame.from_euclidean(slope)], None)
             plan = method.plan_to_enter()
             end = PositiveFrame(None, method.curves(plan)[0](t := plan.longest()))

@@ -1,5 +1,7 @@
 """The Frank-Wolfe optimizer: its settings. The loop is in ``run``."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +11,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
+from ..inputs.clock import OutOfTimeError
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.structured import during_run
 from ..steps.step_rules import Adaptive, StepRule
 from .options import OFF_UNLESS_PASSED, read_limits
+from .reporter import unstarted
 from .result import FrankWolfeResult, IterationState
 from .run import Run, Settings
 
@@ -93,8 +97,14 @@ class FrankWolfe(Optimizer):
         Warns:
             RuntimeWarning: If a hand-written Hessian is wrong, or a gradient is off by a factor.
         """
+        began = time.time()
         with during_run(problem):
-            run = Run(self, problem, initial_point)
+            try:
+                run = Run(self, problem, initial_point)
+            except OutOfTimeError:
+                return FrankWolfeResult(
+                    **unstarted(self, problem, began), gap=math.nan, gap_bound=None
+                )
             result = run.result(run.solve())
         for warning in run.objective.warnings:
             warnings.warn(warning, RuntimeWarning, stacklevel=2)

@@ -6,15 +6,17 @@ import time
 from typing import Any
 
 import numpy as np
+from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
+from ..geometry.manifolds import some_point
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
 from .output import Output
-from .result import FrankWolfeResult, IterationState
+from .result import FrankWolfeResult, IterationState, Status
 from .verdict import Verdict
 
 
@@ -90,6 +92,29 @@ class Reporter:
         when = f"after {iterations} iterations, {time.time() - self._began:.2f} seconds"
         outcome = verdict.singular or verdict.status.value
         return f"Terminated - {outcome} {when}. {verdict.note}".rstrip()
+
+
+def unstarted(optimizer: Optimizer, problem: Problem, began: float) -> dict[str, Any]:
+    """The fields of a result, if time ran out before any feasible point was found."""
+    output, seconds = Output(optimizer, {}), time.time() - began
+    sentence = (
+        f"Terminated - {Status.MAX_TIME.value} after 0 iterations, {seconds:.2f} seconds. No "
+        "feasible point had been found yet, so the point is NaN. Raise max_time."
+    )
+    output.finish(sentence)
+    return {
+        **dict.fromkeys(("cost", "gradient_norm"), math.nan),
+        **dict.fromkeys(("iterations", "cost_evaluations", "gradient_evaluations", "step_size"), 0),
+        "point": _unknown(some_point(problem.manifold)),
+        "status": Status.MAX_TIME,
+        "stopping_criterion": sentence,
+        "time": seconds,
+        "log": output.log,
+    }
+
+
+def _unknown(point: Point) -> Point:
+    return list(map(_unknown, point)) if isinstance(point, list | tuple) else point * math.nan
 
 
 def _read_only(point: Point) -> Point:

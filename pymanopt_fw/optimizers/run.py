@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..geometry.frame import Point, ScaledFrame
-from ..oracles.adapter import bind, read_start
+from ..geometry.frame import Point
+from ..inputs.clock import searching
+from ..oracles.adapter import bind
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move
 from ..problems.objective import Objective
-from ..problems.scale import rescaled
 from ..steps.certificate import Certificate
 from ..steps.corrective import corrective_steps
 from ..steps.frank_wolfe import frank_wolfe_steps
@@ -25,10 +25,13 @@ from ..steps.step_rules import Segment, StepRule
 from .audit import Finding, audit, audit_gradient
 from .reporter import Reporter
 from .result import FrankWolfeResult, IterationState, Status
-from .start import preferred_start
+from .start import first_iterate
 from .stopping import Stopping
 from .tolerance import Digits, MinGap, Tolerance
 from .verdict import Outcome, Verdict, verdict
+
+#: So many times, an audit may send a run back to a point that it has been at.
+_MOST_REVISITS = 8
 
 
 class Settings(NamedTuple):
@@ -56,22 +59,14 @@ class Run:
     ) -> None:
         began, settings = time.time(), optimizer._settings
         self._settings, self._is_users_start = settings, initial_point is not None
-        self._region = region = bind(settings.oracle, problem.manifold)
-        self._corrective = corrective = settings.corrective and region.can_project
-        self.objective = objective = Objective(problem, reuses=corrective)
-        objective.deadline, objective.penalty = began + optimizer._max_time, region.penalty
-        for part in region.parts or [region]:
-            part.deadline = objective.deadline
-        if initial_point is not None:
-            start = Iterate.at(objective, read_start(region, initial_point))
-        elif corrective:
-            start = preferred_start(region, objective)
-        else:
-            start = Iterate.at(objective, region.ask_start())
-        if corrective or region.is_open:
-            start = rescaled(start, region.widths, start)
-        if any(isinstance(factor, ScaledFrame) for factor in start.frame.factors):
-            objective.first_size = start.size
+        with searching(optimizer._max_time):
+            self._region = region = bind(settings.oracle, problem.manifold)
+            self._corrective = corrective = settings.corrective and region.can_project
+            self.objective = objective = Objective(problem, reuses=corrective)
+            objective.deadline, objective.penalty = began + optimizer._max_time, region.penalty
+            for part in region.parts or [region]:
+                part.deadline = objective.deadline
+            start = first_iterate(region, objective, initial_point, corrective)
         self.start = self._best = start
         self._certificate = certificate = Certificate(
             region, objective, settings.geometry, corrective
@@ -85,26 +80,13 @@ class Run:
         self._memory: dict[str, Any] = {}
 
     def solve(self) -> Verdict:
-        state = start = State(self.start, may_be_optimal=self._is_users_start)
-        self._report(start)
-        outcome, tried = self._loop(start), list[Iterate]()
+        self._report(start := State(self.start, may_be_optimal=self._is_users_start))
+        outcome = self._loop(start)
         if not math.isfinite(outcome.iterate.cost) and not self.objective.checks_cost:
             # A step rule that never looks at the cost has walked into NaN. Go again, looking.
             self.objective.checks_cost, self._stopping.iterations, self._memory = True, 0, {}
             outcome = self._loop(start)
-        while (finding := self._audit(outcome)).better:
-            state = finding.better
-            limit = self._stopping.limit() if state.step else None
-            if limit or state.iterate in tried:
-                outcome = outcome._replace(status=limit or Status.STALLED)
-                break
-            tried = [] if state.step else [*tried, state.iterate]
-            self._take(state)
-            outcome = self._loop(state)
-        outcome, best = (
-            outcome._replace(fault=finding.fault),
-            self._best if self._corrective else None,
-        )
+        outcome, best = self._audited(outcome), self._best if self._corrective else None
         found = verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
         self._reporter.finish(found, self._stopping.iterations)
         return found
@@ -135,16 +117,27 @@ class Run:
             return corrective_steps(state, self._region, self._certificate, self._tolerance, plain)
         return follow(state, plain(state.iterate), Stall())
 
+    def _audited(self, outcome: Outcome) -> Outcome:
+        """Go on from each better point that the audit finds."""
+        revisited: list[Iterate] = []
+        while (finding := self._audit(outcome)).better:
+            state = finding.better
+            if state.step and (limit := self._stopping.limit()):
+                return outcome._replace(status=limit)
+            if state.iterate in revisited or len(revisited) == _MOST_REVISITS:
+                return outcome._replace(status=Status.STALLED)
+            revisited += [state.iterate] * (state.step is None)
+            self._take(state)
+            outcome = self._loop(state)
+        return outcome._replace(fault=finding.fault)
+
     def _audit(self, outcome: Outcome) -> Finding:
-        (iterate, *_), tolerance, certificate = outcome.state, self._tolerance, self._certificate
+        iterate, tolerance, certificate = outcome.iterate, self._tolerance, self._certificate
         region, earlier = self._region, [self.start, self._best]
         if outcome.status is not Status.CONVERGED:
-            is_suspect = self._corrective and self.objective.has_written_gradient
-            return (
-                audit_gradient(region, iterate, earlier)[0]
-                if is_suspect and iterate.is_sound()
-                else Finding()
-            )
+            if self._corrective and self.objective.has_written_gradient and iterate.is_sound():
+                return audit_gradient(region, iterate, earlier)[0]
+            return Finding()
         if (other := tolerance.rescaled(iterate)) is not iterate:  # the test had stale lengths
             return Finding(State(other, error=outcome.state.error))
         if step := certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100):

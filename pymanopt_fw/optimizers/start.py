@@ -9,10 +9,13 @@ import numpy as np
 from ..geometry.frame import Point
 from ..geometry.matrices import diagonal, outer
 from ..geometry.positive import PositiveFrame
+from ..inputs.clock import OutOfTimeError, check_time
+from ..oracles.adapter import read_start
 from ..oracles.region import OPEN_RANGE, Region
 from ..oracles.spectral import SpectralSet
 from ..problems.iterates import Iterate
 from ..problems.objective import Objective
+from ..problems.scale import rescaled
 
 #: How many levels are tried at once, and the spacing that is fine enough: a factor of e².
 _GRID, _FINE = 7, 2.0
@@ -29,7 +32,23 @@ _UNIT_STEPS = 16
 Level = float | None
 
 
-def preferred_start(region: Region, objective: Objective) -> Iterate:
+def first_iterate(
+    region: Region, objective: Objective, initial_point: Point | None, is_corrective: bool
+) -> Iterate:
+    if initial_point is not None:
+        start = Iterate.at(objective, read_start(region, initial_point))
+    elif is_corrective:
+        start = _preferred_start(region, objective)
+    else:
+        start = Iterate.at(objective, region.ask_start())
+    if not (is_corrective or region.is_open):
+        return start
+    if (scaled := rescaled(start, region.widths, start)) is not start:
+        objective.first_size = scaled.size
+    return scaled
+
+
+def _preferred_start(region: Region, objective: Objective) -> Iterate:
     """Loose bounds say nothing of the data's units, so the cost is asked, a factor at a time."""
     if region.own_start:
         return Iterate.at(objective, region.own_start())
@@ -41,9 +60,11 @@ def preferred_start(region: Region, objective: Objective) -> Iterate:
         return changed if region.parts else changed[0]
 
     for index, part in enumerate(parts):
-        if not (part.own_start or part.is_free) and (span := part.levels()):
-            level = _nearest_good(_Scales(objective, trial, index), *span)
-            points[index] = part.start(level, generic=True)
+        with suppress(OutOfTimeError):  # the set's own start will do
+            check_time()
+            if not (part.own_start or part.is_free) and (span := part.levels()):
+                level = _nearest_good(_Scales(objective, trial, index), *span)
+                points[index] = part.start(level, generic=True)
     start = Iterate.at(objective, points if region.parts else points[0])
     has_rows = isinstance(region.form, SpectralSet) and region.form.is_costly
     has_rows = has_rows or (region.solves_models and isinstance(start.frame, PositiveFrame))
@@ -62,6 +83,7 @@ def _in_own_units(region: Region, start: Iterate) -> Iterate:
         return start
     with suppress(Exception), np.errstate(all="ignore"):
         for _ in range(_UNIT_STEPS):
+            check_time()
             here = Iterate.at(start.objective, plain * outer(np.exp(logs)))
             slopes = diagonal(here.gradient)
             turned, signs = signs * slopes < 0, np.sign(slopes)
@@ -106,6 +128,7 @@ class _Scales:
         return False
 
     def _at(self, level: Level) -> Iterate:
+        check_time()
         with np.errstate(all="ignore"):
             return Iterate.at(self._objective, self._trial(self._index, level))
 

@@ -80,7 +80,7 @@ class Digits(Tolerance):
             return False
         gain, is_proved = min(state.error, self._gap(iterate)), self._is_gap_small(iterate)
         # A first-order step sees only the stiffest directions, unless lengths make all alike.
-        if move and (is_proved or all(type(f) is ScaledFrame for f in iterate.frame.factors)):
+        if move and (is_proved or _is_scaled(iterate)):
             gain = min(gain, -move.slope)
         allowed = self.allowed_error(iterate)
         is_done = gain <= allowed or abs(iterate.cost) <= allowed  # or an exact fit
@@ -95,7 +95,8 @@ class Digits(Tolerance):
         return gain <= self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
 
     def is_blurred(self, iterate: Iterate) -> bool:
-        return not self._is_gap_small(iterate) and self._is_gap_small(iterate, _ROUNDINGS)
+        is_judged = _is_scaled(iterate) or self._is_gap_small(iterate)
+        return not is_judged and self._is_gap_small(iterate, _ROUNDINGS)
 
     def observe(self, step: Step) -> None:
         self._step, self._has_newton = step, self._has_newton or step.kind == "newton"
@@ -172,6 +173,10 @@ class Digits(Tolerance):
                     ways[i] = frame.split(self._certificate.vertex(iterate).direction)[i]
             self._measured = Scale(iterate, ways, self._start.point, [p.extent for p in parts])
         return self._measured
+
+
+def _is_scaled(iterate: Iterate) -> bool:
+    return all(type(factor) is ScaledFrame for factor in iterate.frame.factors)
 
 
 class MinGap(Tolerance):

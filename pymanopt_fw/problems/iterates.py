@@ -107,22 +107,20 @@ class Iterate:
     def _disproves(self, vector: Vector, product: Vector) -> bool:
         """Two differences must agree with each other, or it is the gradient that is noisy."""
         near, size = self._difference(vector, _CHECKED), self.frame.norm
-        error = size(near - product)
+        error, length = size(near - product), self.frame.relative_length
         # Without chords, how a gradient is carried back adds to the difference.
         parts = zip(
             self.frame.factors, *map(self.frame.split, (self.gradient, vector)), strict=True
         )
         turning = sum(f.norm(g) * f.norm(v) for f, g, v in parts if not f.has_chords)
-        rounding = (
-            100
-            * self.frame.rounding_error
-            / _CHECKED
-            * size(self.gradient)
-            * self.frame.relative_length(vector)
-        )
-        if not (size(near) and error > _WRONG * size(near) + 2 * turning + rounding):
+        if not (size(near) and error > _WRONG * size(near) + 2 * turning):
             return False
-        return size(self._difference(vector, 3 * _CHECKED) - near) < _WRONG * error
+        # Along a soft direction, a difference holds the rounding of the stiff ones.
+        other = self.frame.random_vector(fixed_rng("rounding"))
+        terms = size(self.gradient) + size(self._difference(other, _CHECKED)) / length(other)
+        rounding = 100 * self.frame.rounding_error / _CHECKED * terms * length(vector)
+        spread = size(self._difference(vector, 3 * _CHECKED) - near)
+        return error > rounding and spread < _WRONG * error
 
     def _difference(self, vector: Vector, share: float) -> Vector:
         """The gradient's rate of change along a vector, over a move of this share of the point."""

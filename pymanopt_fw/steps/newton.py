@@ -10,6 +10,7 @@ import numpy as np
 
 from ..geometry.frame import Vector
 from ..geometry.manifolds import joint_curve
+from ..inputs.clock import OutOfTimeError
 from ..interior.method import Interior, Plan
 from ..oracles.region import Region
 from ..problems.iterates import NEGLIGIBLE, Iterate, Move
@@ -29,10 +30,6 @@ _FLATTENING, _FURTHER = 0.6, 4.0
 _CENTRED = 0.1
 #: If the error is below this share of the barrier's, no limit holds the point, and it may be done.
 _IDLE = 1e-3
-
-
-class _OutOfTimeError(Exception):
-    """Ends a plan between two Hessian products, so that ``max_time`` holds."""
 
 
 def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
@@ -58,7 +55,7 @@ def _central_path(
 ) -> Steps:
     schedule, noise = Schedule(method, goal), Noise()
     # Near the boundary any factorisation may fail. The steps that come next then take over.
-    with suppress(np.linalg.LinAlgError, _OutOfTimeError):
+    with suppress(np.linalg.LinAlgError, OutOfTimeError):
         while not noise.is_dominant:
             plan, move = _plan(iterate, method, schedule)
             error = schedule.error(iterate)
@@ -95,7 +92,7 @@ def _plan(iterate: Iterate, method: Interior, schedule: Schedule) -> tuple[Plan,
 
 def _hessian(iterate: Iterate, parts: Sequence[Vector]) -> Sequence[Vector]:
     if time.time() > iterate.objective.deadline:
-        raise _OutOfTimeError
+        raise OutOfTimeError
     return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))
 
 

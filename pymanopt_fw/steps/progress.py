@@ -42,7 +42,9 @@ class Stall:
             self._last_record = self._count
         elif (cost := iterate.cost) < self._cost - _ROUNDING * abs(cost):
             self._cost, self._last_record = cost, self._count
-        is_rounding = iterate.frame.relative_length(state.step.vector) < iterate.frame.rounding_error
+        is_rounding = (
+            iterate.frame.relative_length(state.step.vector) < iterate.frame.rounding_error
+        )
         if length < 0.9 * self._shortest and not is_rounding:
             self._shortest, self._last_record = length, self._count
         return self._count > self._last_record + _STALLED

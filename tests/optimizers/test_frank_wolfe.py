@@ -91,8 +91,10 @@ def test_a_capped_run_describes_the_point_that_it_returns(hard, options):
 
 
 @pytest.mark.parametrize("geometry", ["geodesic", "euclidean"])
-def test_the_papers_call_counts(hard, geometry):
-    result = solve(*hard, max_iterations=30, geometry=geometry, **PAPER)
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_papers_call_counts(hard, geometry, is_given):
+    start = hard[1].initial_point(hard[0].manifold) if is_given else None
+    result = solve(*hard, start, max_iterations=30, geometry=geometry, **PAPER)
     assert result.iterations == 30 and hard[0].calls == {"gradient": 31, "cost": 1}
 
 

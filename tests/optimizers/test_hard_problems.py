@@ -153,17 +153,14 @@ def test_a_singular_answer_beside_a_free_factor():
     assert result.converged and result.cost == pytest.approx(0.2833819926, rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_a_weight_that_hides_the_others_gives_the_rotation_or_no_convergence(seed):
+@pytest.mark.parametrize("weights", [[1e12, 1, 1], [1, 1e11, 1]])
+@pytest.mark.parametrize("seed", range(20))
+def test_a_weight_that_hides_the_others(weights, seed):
     turn = Rotation.random(random_state=seed)
-    target = turn.apply(np.diag([1.1, 1, 1]))
-    result = solve(
-        procrustes_problem(np.eye(3), target, sample_weight=[1e12, 1, 1]), RotationOracle()
-    )
-    assert (
-        not result.converged
-        or np.degrees((Rotation.from_matrix(result.point) * turn.inv()).magnitude()) < 0.1
-    )
+    target = turn.apply(np.diag(np.where(np.array(weights) > 1, 1.1, 1)))
+    result = solve(procrustes_problem(np.eye(3), target, sample_weight=weights), RotationOracle())
+    error = np.degrees((Rotation.from_matrix(result.point) * turn.inv()).magnitude())
+    assert result.converged and error < 0.1
 
 
 def test_procrustes_on_points_that_are_not_centred(rng):

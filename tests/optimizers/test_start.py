@@ -10,7 +10,8 @@ from helpers import by_autograd, by_hand, campaign, solve
 from pymanopt.manifolds import Euclidean, Product
 from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 
-from pymanopt_fw import BoxOracle, IntervalOracle, ProductOracle, Status
+from pymanopt_fw import BoxOracle, IntervalOracle, ProductOracle, SpectrahedronOracle, Status
+from pymanopt_fw.inputs import clock
 
 DESIGN = np.stack([np.ones(6), np.arange(6.0)], axis=1)
 
@@ -104,3 +105,25 @@ def test_any_exception_at_an_extreme_scale_is_kept_from_the_user():
 
     result = solve(by_hand(SPD(2), cost, lambda x: 2 * (x - 1e3 * np.eye(2))), IntervalOracle())
     assert result.converged and result.point == pytest.approx(1e3 * np.eye(2), abs=1e-4)
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    monkeypatch.setattr(clock, "_LEAST_SEARCH", -1.0)
+    return {"max_time": -1}
+
+
+def test_time_that_runs_out_before_a_feasible_point_is_found(hurried):
+    rows = [[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]]]
+    oracle = SpectrahedronOracle(linear=(rows, [None, 3], [1e-5, None]))
+    result = solve(problem := by_autograd(SPD(2), lambda x: anp.trace(x)), oracle, **hurried)
+    assert result.status is Status.MAX_TIME and np.isnan(result.point).all()
+    assert result.gap_bound is None and "No feasible point" in str(result)
+    assert solve(problem, oracle).cost == pytest.approx(9e5)
+
+
+def test_the_search_for_a_scale_gives_way_to_max_time(hurried):
+    problem = by_hand(SPD(2), np.trace, lambda x: np.eye(2))
+    result = solve(problem, IntervalOracle(1e-9, 1e9), **hurried)
+    assert result.status is Status.MAX_TIME and problem.calls["cost"] <= 8 + 16
+    assert np.linalg.eigvalsh(result.point)[0] > 1e-9

@@ -151,7 +151,7 @@ def test_a_regression_in_raw_units_matches_scipy(kind, units, start, rng):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("start", [0, 1e4])
-def test_a_stuck_run_in_a_loose_box_is_not_called_converged(start, seed):
+def test_a_cost_that_looks_kinked_in_a_loose_box(start, seed):
     """From far away this cost is as good as kinked. Its least value is 30, at ``best``."""
     rng, (lower, upper) = np.random.default_rng(seed), LIMITS["loose"]
     design, _, best = regression(rng, (lower, upper))
@@ -159,9 +159,9 @@ def test_a_stuck_run_in_a_loose_box_is_not_called_converged(start, seed):
         Euclidean(5), lambda x: anp.sum(anp.sqrt(1 + (design @ (x / UNITS - best)) ** 2))
     )
     oracle, start = BoxOracle(lower * UNITS, upper * UNITS), np.clip(start, lower, upper) * UNITS
-    result = solve(problem, oracle, start, max_iterations=150, log_verbosity=1)
+    result = solve(problem, oracle, start, log_verbosity=1)
     assert result.cost <= min(result.log["iterations"]["cost"]) * (1 + 1e-9)
-    assert result.cost == pytest.approx(30) or not result.converged
+    assert result.converged and result.cost == pytest.approx(30)
 
 
 @pytest.mark.parametrize("ratio", [1e7, 1e9])

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...geometry.interval import Interval
 from ...geometry.matrices import Array
+from ...inputs.clock import OutOfTimeError
 from ...interior.programs import find_inside
 from ...interior.rows import Conflict
 from .constraints import Constraints
@@ -70,6 +71,8 @@ def _at_odds(
             )
         except Conflict:
             return True
+        except OutOfTimeError:
+            tries = 0
         return False
 
     sides = [
