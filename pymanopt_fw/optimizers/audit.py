@@ -52,8 +52,7 @@ def audit(
         return Finding(fault=f"The point is not feasible: {region.violation(iterate.point)}.")
     if objective.convexity:  # one of our own problems
         return Finding()
-    is_curved = not (objective.is_linear or region.has_models)
-    if is_curved and (step := saddle_step(region, iterate, is_thorough, least_gain)):
+    if not region.has_models and (step := saddle_step(region, iterate, is_thorough, least_gain)):
         return Finding(State(step.end, step, may_be_optimal=False))
     best = min([iterate, *earlier], key=lambda each: each.cost)
     excess = iterate.cost - best.cost - bound - 1e4 * iterate.noise

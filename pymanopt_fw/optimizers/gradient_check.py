@@ -24,8 +24,12 @@ _POINT = 1e-4
 _LENGTHS = 1e-2, 0.3, 3e-4, 1e-5
 #: A fourth difference is one draw of the cost's noise, so the error allowed is many times it.
 _SAFETY = 100.0
-#: From five equally spaced costs: the slope at each end, and the fourth difference.
-_STENCILS = np.array([[-25, 48, -36, 16, -3], [3, -16, 36, -48, 25], [3, -12, 18, -12, 3]]) / 3
+#: Where on a segment the cost is taken. At equal spacings, rounded costs often fit a cubic exactly.
+_NODES = np.array([0, 0.2137, 0.5261, 0.7829, 1])
+#: From those costs: the slope at each end, and the fourth difference.
+_STENCILS = [[0, 1, 0, 0, 0], [0, 1, 2, 3, 4], [0, 0, 0, 0, 0.1]] @ np.linalg.inv(
+    np.vander(_NODES, increasing=True)
+)
 
 
 class Verdict(NamedTuple):
@@ -78,9 +82,10 @@ def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int
     ends = [other if factor is frame else other[index] for other in others]
     ends += [part.restore(factor.line(_random_move(factor, ends[0], rng))(1.0)) for _ in range(2)]
     straight = factor.has_chords and EUCLIDEAN in part.geometries
-    for end in ends:
+    for place, end in enumerate(ends):
         way = factor.difference(end) if straight else factor.way(end)
-        way = way * (1 / max(factor.relative_length(way), 1.0))
+        if place < len(others) or not factor.has_units:
+            way = way * (1 / max(factor.relative_length(way), 1.0))
         curve = factor.chord(way) if straight else factor.geodesic(way)
         if factor is not frame:
             way = frame.join(
@@ -98,7 +103,8 @@ def _random_move(frame: Frame, other: Point, rng: np.random.Generator) -> Vector
     """About half the size of the point; in a flat space, of each entry."""
     vector = frame.random_vector(rng)
     if isinstance(frame, ScaledFrame):
-        return vector / 2
+        # An expanded square, x² - 2x + 1, cannot see a move below the root of x's rounding.
+        return vector * np.maximum(0.5, _POINT * np.abs(frame.coordinates(frame.point)))
     if frame.has_units:
         sizes = np.abs(frame.point)
         return vector * np.where(sizes > _POINT * np.abs(other), sizes, np.abs(other)) / 2
@@ -108,8 +114,9 @@ def _random_move(frame: Frame, other: Point, rng: np.random.Generator) -> Vector
 def _measure(move: Move) -> _Slopes | None:
     """Seek a segment long enough to clear the cost's noise, and short enough to be smooth."""
     found = []
-    for length in _LENGTHS if move.relative_length() > 0 else ():
-        if slopes := _slopes(move, length):
+    for length in _LENGTHS:
+        has_digits = move.relative_length(length) > _SAFETY * move.origin.frame.rounding_error
+        if has_digits and (slopes := _slopes(move, length)):
             found.append(slopes)
             if slopes.error <= slopes.allowed:
                 break
@@ -118,7 +125,7 @@ def _measure(move: Move) -> _Slopes | None:
 
 def _slopes(move: Move, length: float) -> _Slopes | None:
     origin = move.origin
-    points = [origin, *(move.at(length * share) for share in (0.25, 0.5, 0.75, 1.0))]
+    points = [origin, *(move.at(length * share) for share in _NODES[1:].tolist())]
     costs, end = np.array([each.smooth_cost if each else math.nan for each in points]), points[-1]
     if end is None or not np.isfinite(costs).all() or len(set(costs)) < 4 or not end.is_sound():
         return None

@@ -14,8 +14,8 @@ from ..oracles.adapter import read_start
 from ..oracles.region import OPEN_RANGE, Region
 from ..oracles.spectral import SpectralSet
 from ..problems.iterates import Iterate
+from ..problems.lengths import rescaled
 from ..problems.objective import Objective
-from ..problems.scale import rescaled
 
 #: How many levels are tried at once, and the spacing that is fine enough: a factor of e².
 _GRID, _FINE = 7, 2.0
@@ -43,7 +43,7 @@ def first_iterate(
         start = Iterate.at(objective, region.ask_start())
     if not (is_corrective or region.is_open):
         return start
-    if (scaled := rescaled(start, region.widths, start)) is not start:
+    if (scaled := rescaled(start, region.boxes, start)) is not start:
         objective.first_size = scaled.size
     return scaled
 

@@ -5,7 +5,8 @@ import math
 from ..geometry.frame import FlatFrame, ScaledFrame
 from ..oracles.region import NEAR, Region
 from ..problems.iterates import Iterate, Move, Step
-from ..problems.scale import NEAR_ZERO, Scale, rescaled
+from ..problems.lengths import rescaled
+from ..problems.scale import NEAR_ZERO, Scale
 from ..steps.certificate import Certificate
 from ..steps.state import State
 
@@ -47,7 +48,7 @@ class Tolerance:
     def rescaled(self, iterate: Iterate) -> Iterate:
         """Plain steps on a closed set need no lengths, and spend no gradients on them."""
         is_needed = self._certificate.is_corrective or self._region.is_open
-        return rescaled(iterate, self._region.widths, self._start) if is_needed else iterate
+        return rescaled(iterate, self._region.boxes, self._start) if is_needed else iterate
 
 
 class Digits(Tolerance):
@@ -91,8 +92,12 @@ class Digits(Tolerance):
         scale = self._scale(iterate)
         if not (self._has_newton or self._has_models):
             return self._is_gap_small(iterate, roundings)
-        gain = state.error if self._has_models else min(state.error, self._gap(iterate))
-        return gain <= self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
+        allowed = self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
+        if self._has_models:
+            return state.error <= allowed
+        # A gain is about the square of the gap, so a gap that is too large belies the estimate.
+        gap, most = self._gap(iterate), 10 * (allowed * scale.size(iterate)) ** 0.5
+        return gap <= allowed or (state.error <= allowed and gap <= most)
 
     def is_blurred(self, iterate: Iterate) -> bool:
         is_judged = _is_scaled(iterate) or self._is_gap_small(iterate)
@@ -106,7 +111,10 @@ class Digits(Tolerance):
         # In a flat space nothing tells a cost from a constant added to it, so only rounding counts.
         is_flat = all(factor.has_units for factor in iterate.frame.factors) and not self._has_models
         share = 0.0 if is_flat and self._share <= DIGITS else self._share
-        return share * scale.yardstick(iterate) + scale.noise(iterate, _ROUNDINGS)
+        # If a constant hides the cost's size, what stands in for that may be much too large.
+        if (yardstick := scale.yardstick(iterate)) < abs(iterate.cost):
+            yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
+        return share * yardstick + scale.noise(iterate, _ROUNDINGS)
 
     def useful_bound(self, iterate: Iterate) -> float:
         scale = self._scale(iterate)

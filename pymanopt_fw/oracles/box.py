@@ -37,6 +37,8 @@ BoxFrame = FlatFrame | EntriesFrame
 
 #: An entry touches a limit within this share of its length.
 _TOUCHING = 1e-7
+#: Within this share, a limit that the gradient presses on leaves no room for a step.
+_HELD = 1e-3
 #: An entry this far from 1, or in a flat space this large, may be on its way out.
 _EXTREME = 1e6
 
@@ -208,7 +210,7 @@ class _Box(Region[BoxFrame]):
         return np.clip(point, self._lower, self._upper)
 
     def face(self, frame: BoxFrame, gradient: Array) -> Face:
-        low, high = self._touches(frame)
+        low, high = self._touches(frame, _HELD)
         free = ~((low & (gradient > 0)) | (high & (gradient < 0)) | (low & high))
         return Face(lambda vector: free * vector, self.project)
 
@@ -253,9 +255,9 @@ class _Box(Region[BoxFrame]):
         high = np.where(self._open[1], high, self._upper)
         return np.where(gradient > 0, low, np.where(gradient < 0, high, point))
 
-    def _touches(self, frame: BoxFrame) -> tuple[Array, Array]:
+    def _touches(self, frame: BoxFrame, share: float = _TOUCHING) -> tuple[Array, Array]:
         point, lengths = frame.point, np.minimum(frame.lengths, self._upper - self._lower)
-        slack = _TOUCHING * lengths + 16 * EPS * np.abs(point)
+        slack = share * lengths + 16 * EPS * np.abs(point)
         return point - self._lower <= slack, self._upper - point <= slack
 
 

@@ -243,13 +243,11 @@ class Region(Generic[FrameT]):
         return any(part.solves_models for part in self.parts or [self])
 
     @property
-    def widths(self) -> list[Array | None]:
-        """For each factor that is flat and has only ``limits``, how far apart those are."""
+    def boxes(self) -> list[tuple[Array, Array] | None]:
+        """The ``limits`` of each factor that is flat, and whose vertex is ours."""
         return [
-            part.limits[1] - part.limits[0]
-            if part.limits
-            and is_a(part.manifold, *FLAT)
-            and not (part.own_vertex or self.own_vertex)
+            part.limits
+            if is_a(part.manifold, *FLAT) and not (part.own_vertex or self.own_vertex)
             else None
             for part in self.parts or [self]
         ]

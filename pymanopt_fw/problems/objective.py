@@ -56,7 +56,7 @@ class Objective:
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
-        self._curved = not self._euclidean_hessian
+        self._has_changed = False
 
     @property
     def hessian_evaluations(self) -> int:
@@ -72,7 +72,7 @@ class Objective:
 
     @property
     def is_linear(self) -> bool:
-        return bool(self._linearity and self._linearity.holds)
+        return bool(self._linearity and self._linearity.holds and not self._has_changed)
 
     def gradient(self, frame: Frame, cost: float | None) -> tuple[Vector, Vector]:
         """The gradient in coordinates, and as the problem gave it, where the cost may be known."""
@@ -109,12 +109,12 @@ class Objective:
         given = self._corrected(frame, self._problem.euclidean_gradient(frame.point))
         if self._first_gradient is None:
             self._first_gradient = given
-        self._curved = self._curved or not are_equal(given, self._first_gradient)
+        self._has_changed = self._has_changed or not are_equal(given, self._first_gradient)
         return frame.from_euclidean(given), given
 
     def hessian(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Any:
         """The problem's own Hessian product, along lines; ``None`` if it has none here."""
-        if not (self._has_hessian and self._curved):
+        if not (self._has_hessian and (self._has_changed or not self._euclidean_hessian)):
             return None
         try:
             with np.errstate(all="ignore"):

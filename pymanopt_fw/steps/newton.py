@@ -63,9 +63,12 @@ def _central_path(
             if not (step and region.contains(step.end.point)):  # the set has the last word
                 break
             method.advance(step.end.frame.factors, plan, t)
-            noise = Noise() if schedule.is_creeping else noise
+            # The estimate is for the step's origin. A step that gains more has disproved it.
+            is_disproved = -move.change(t) > 10 * (error + iterate.noise)
+            noise = Noise() if schedule.is_creeping or is_disproved else noise
             noise.observe(move, t, error)
             iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
+            error = math.inf if is_disproved else error
             is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
             may_be_optimal = (
                 is_centred

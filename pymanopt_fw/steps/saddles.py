@@ -4,11 +4,12 @@ The gap sees only slopes, at the scale of the stiffest direction. So a few Lancz
 Hessian's extremes among the directions that no constraint holds, and the cost itself judges them.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..geometry.frame import Curve, Vector, fixed_rng
+from ..geometry.frame import Curve, Frame, Vector, fixed_rng
 from ..geometry.matrices import Array
 from ..oracles.region import Face, Region
 from ..problems.iterates import Iterate, Move, Step
@@ -33,10 +34,18 @@ def saddle_step(
     """A step that gains ``least_gain`` more than rounding could, if one is found."""
     frame, products = iterate.frame, _THOROUGH if is_thorough else _BRIEF
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
+    if iterate.objective.is_linear:
+        # So it has been along the run's own path, which a symmetry may have kept to a plane.
+        aside = face.restore(frame.line(0.1 * face.restrict(_random_move(frame)))(1.0))
+        other = is_thorough and Iterate.trial(iterate.objective, aside, frame)
+        if not (other and other.is_sound()) or iterate.objective.is_linear:
+            return None
     noise = 1e-14 * abs(iterate.cost) + 100 * iterate.noise + least_gain
     for direction, slope, bend in _suspects(iterate, face, products):
         move = Move("newton", iterate, direction, _kept(region, frame.line(direction)))
-        for t in 1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4:
+        # Where the cost is near zero, lengths are so short that the gain of one may be rounding.
+        clear = (100 * noise / -bend) ** 0.5 if bend < 0 and frame.has_units else 0.0
+        for t in np.unique([np.clip(clear, 1, 1e8), 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4])[::-1].tolist():
             promise = t * slope + t * t * bend / 2
             if promise < -noise and move.change(t) < min(promise / 4, -noise):
                 step = move.step(t)
@@ -49,7 +58,7 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
     """Directions, with the cost's first and second derivative along each."""
     frame, restrict = iterate.frame, face.restrict
     gradient = restrict(iterate.gradient if face.push is None else iterate.gradient + face.push)
-    start = restrict(frame.random_vector(fixed_rng("probe")))
+    start = restrict(_random_move(frame))
     scales = _scales(iterate)
 
     def scaled(vector: Vector) -> Vector:
@@ -58,7 +67,8 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
     downhill = scaled(gradient)
     if size := frame.norm(downhill):
         # What is left of the gradient may be rounding, and then it is not along the face.
-        start = start + restrict(downhill * (frame.norm(start) / size))
+        share = math.copysign(frame.norm(start) / size, frame.inner(start, downhill))
+        start = start + restrict(downhill * share)
     basis, matrix = _lanczos(
         iterate, lambda v: scaled(restrict(iterate.hessian(scaled(v)))), start, products
     )
@@ -81,12 +91,17 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
         )
         bend = values[0] / length**2 if values[0] < -flat else 0.0
         for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
-            yield direction * (sign / length), sign * slopes[0] / length, bend
+            yield direction * (sign / length), float(sign * slopes[0] / length), float(bend)
     shares = np.where(values > flat, -slopes / np.maximum(values, flat or 1.0), 0)
     direction = mixture(shares)
     if (length := frame.relative_length(direction)) > _SHORT:
         shares, direction = shares / max(length, 1), direction * (1 / max(length, 1))
         yield direction, slopes @ shares, values @ shares**2
+
+
+def _random_move(frame: Frame) -> Vector:
+    vector = frame.random_vector(fixed_rng("probe"))
+    return vector * (1 / max(frame.relative_length(vector), 1.0))
 
 
 def _scales(iterate: Iterate) -> list[float]:

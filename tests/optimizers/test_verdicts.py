@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -94,6 +95,46 @@ def test_a_bound_on_an_open_box_holds_from_any_start(start):
     early = solve(problem, BoxOracle(0), np.full(2, start), max_iterations=0)
     assert early.cost <= early.gap_bound
     assert_allclose(solve(problem, BoxOracle(0), np.full(2, start)).point, [1e5, 3])
+
+
+AWKWARD = {
+    "a maximum": (lambda x: -(x[0] ** 2) - 2 * x[1] ** 2, [0, 0], (-1, 1), -3),
+    "a saddle in a corner": (lambda x: x[0] - x[1] ** 2, [1, 0], (0, 1), -1),
+    "a quartic": (lambda x: anp.sum((x - 1) ** 4), [3, -1], (-np.inf, np.inf), 0),
+    "terms that cancel": (lambda x: x @ x - 2 * x[0] + 1, [5, 3], (-np.inf, np.inf), 0),
+    "a wall": (lambda x: anp.sum(anp.exp(x) - x), [40, -30], (-np.inf, np.inf), 2),
+    "an unused entry": (lambda x: (x[0] - 1) ** 2 + 0 * x[1], [0, 0], (-np.inf, np.inf), 0),
+}
+
+
+@pytest.mark.parametrize("is_derived", [True, False])
+@pytest.mark.parametrize(
+    ("shift", "units", "constant"), [(0, 1, 0), ([1e6, -3e4], 1, 0), (0, [1e-5, 1e4], 1e6)]
+)
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_costs_in_a_box(name, shift, units, constant, is_derived):
+    function, start, limits, best = AWKWARD[name]
+
+    def cost(x):
+        return function(x / np.array(units) - np.array(shift)) + constant
+
+    plane, (start, *limits) = (
+        Euclidean(2),
+        (np.add(x, shift) * np.array(units) for x in (start, *limits)),
+    )
+    problem = by_autograd(plane, cost) if is_derived else by_hand(plane, cost, autograd.grad(cost))
+    result = solve(problem, BoxOracle(*limits), start)
+    assert result.converged and result.cost - constant == pytest.approx(best, abs=1e-7)
+    assert solve(problem, BoxOracle(*limits), result.point).converged
+
+
+def test_the_result_is_in_the_users_units():
+    units = np.array([1e-5, 1e4])
+    problem = by_autograd(Euclidean(2), lambda x: anp.sum((x / units - 3) ** 4))
+    result = solve(problem, BoxOracle(0), units, max_iterations=1)
+    gradient = problem.euclidean_gradient(result.point)
+    assert result.gradient_norm == pytest.approx(np.linalg.norm(gradient))
+    assert result.step_size == pytest.approx(np.linalg.norm(result.point - units))
 
 
 @pytest.mark.parametrize("form", invariance.FORMS)
