@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -6,6 +8,20 @@ from pymanopt_fw import kernel_name
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+class Nudged(np.random.Generator):
+    """Its draws differ in their last bits, as another machine's rounding would make them."""
+
+    def __getattribute__(self, name):
+        method = super().__getattribute__(name)
+        if name not in ("standard_normal", "normal", "lognormal", "uniform", "random"):
+            return method
+        return lambda *a, **k: method(*a, **k) * (1 + NUDGE * 2.0**-52)
+
+
+if NUDGE := int(os.environ.get("PYMANOPT_FW_NUDGE", 0)):
+    np.random.default_rng = lambda seed=None: Nudged(np.random.PCG64(seed))
 
 
 @pytest.fixture

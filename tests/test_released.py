@@ -1,4 +1,4 @@
-"""The interfaces of the releases, commits b1ba7c9 and cc93af3. They may grow, but not shrink."""
+"""The interfaces of the releases, commits b1ba7c9, cc93af3 and febe1bc. They may only grow."""
 
 import dataclasses
 import inspect
@@ -6,6 +6,7 @@ from inspect import Parameter
 from operator import attrgetter
 
 import numpy as np
+import pymanopt
 import pytest
 from pymanopt.manifolds import SymmetricPositiveDefinite
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
@@ -100,6 +101,20 @@ SECOND_SIGNATURES = {
     "wasserstein_barycenter": MEAN + ", maxiter=1000",
     "kernel_name": "",
 }
+#: What febe1bc added.
+THIRD_SIGNATURES = {
+    "AugmentedLagrangian": "*, equalities=None, inequalities=None, oracle=None, **options",
+    "CvxpyOracle": "constraints=None, *, penalty=None, solver=None",
+    **{f"CvxpyOracle.{method}": form for method, form in METHODS.items()},
+    **{
+        f"{name}.run": RUN + ", reuse_line_searcher=False"
+        for name in [*OPTIMIZERS, "AugmentedLagrangian"]
+    },
+    "BoxOracle": "lower=None, upper=None",
+    "karcher_mean": MEAN + ", maxiter=1000, empty='raise'",
+    "wasserstein_barycenter": MEAN + ", maxiter=1000, empty='raise'",
+}
+RELEASES = [*SIGNATURES.items(), *SECOND_SIGNATURES.items(), *THIRD_SIGNATURES.items()]
 MATRICES = [np.diag([1.0, 9.0]), np.array([[2.0, 1.0], [1.0, 2.0]])]
 
 
@@ -149,11 +164,11 @@ def test_the_comparison_allows_additions_and_nothing_else():
 
 
 def test_names():
-    names = {name.split(".")[0] for name in SIGNATURES | SECOND_SIGNATURES}
-    assert len(names | {"Status"}) == 35 and names | {"Status"} <= set(fw.__all__)
+    names = {name.split(".")[0] for name, _ in RELEASES}
+    assert len(names | {"Status"}) == 37 and names | {"Status"} <= set(fw.__all__)
 
 
-@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SECOND_SIGNATURES.items()])
+@pytest.mark.parametrize(("name", "released"), RELEASES)
 def test_arguments(name, released):
     assert breaches(released, attrgetter(name)(fw)) == []
 
@@ -176,6 +191,7 @@ def test_statuses():
         "CALLBACK": "stopped by the callback",
         "UNBOUNDED": "the cost falls without end",
         "SINGULAR": "the cost falls towards a singular point",
+        "INFEASIBLE": "the constraints could not be met",
     }.items()
 
 
@@ -205,6 +221,30 @@ def test_active_constraints_by_name():
         assert all(isinstance(each, fw.ActiveConstraint) for each in active.values())
     assert fw.ActiveConstraint._fields == ("number", "multiplier")
     assert isinstance(fw.kernel_name(), str)
+
+
+def test_smooth_constraints():
+    problem = fw.karcher_problem(MATRICES)
+    function = pymanopt.function.autograd(problem.manifold)
+    optimizer = fw.AugmentedLagrangian(
+        equalities=function(lambda x: x[0, 1]),
+        inequalities=(function(lambda x: x[0] - 99), function(lambda x: x[1, 1] - 3)),
+        oracle=fw.IntervalOracle(2, 10),
+        verbosity=0,
+        log_verbosity=1,
+    )
+    result = optimizer.run(problem, initial_point=5 * np.eye(2))
+    assert isinstance(optimizer, Optimizer) and isinstance(result, OptimizerResult)
+    assert result.converged and missing(RESULT + " status violation active", result) == []
+    assert set(result.active) == {"equalities", "inequalities[1]", "lower"}
+    assert set(result.log["iterations"]) >= {"point", "cost", "gradient_norm", "violation"}
+    assert "oracle" in result.log["optimizer_parameters"]
+
+
+def test_constraints_in_cvxpy():
+    oracle = fw.CvxpyOracle(lambda x: [x[0, 0] <= 99, x[1, 1] <= 3], penalty=lambda x: x[0, 0])
+    result = fw.FrankWolfe(oracle, verbosity=0).run(fw.karcher_problem(MATRICES))
+    assert result.converged and set(result.active) == {"constraints[1]"}
 
 
 def test_what_callbacks_and_step_rules_are_given():

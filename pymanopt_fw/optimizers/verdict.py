@@ -22,7 +22,7 @@ _NOTES = {
 }
 _BAD_START = "Pass an initial_point at which the cost and its gradient are finite."
 _POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the oracle."
-_LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers points up to twice this."
+_LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers only the points nearby."
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
 _STUCK = Status.STALLED, Status.NON_FINITE
 
