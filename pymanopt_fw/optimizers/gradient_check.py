@@ -118,8 +118,8 @@ def _measure(move: Move) -> _Slopes | None:
         has_digits = move.relative_length(length) > _SAFETY * move.origin.frame.rounding_error
         if has_digits and (slopes := _slopes(move, length)):
             found.append(slopes)
-            if slopes.error <= slopes.allowed:
-                break
+            if min(slopes.error, np.abs(slopes.measured - slopes.claimed).max()) <= slopes.allowed:
+                return slopes
     return min(found, key=lambda slopes: slopes.error / slopes.allowed, default=None)
 
 

@@ -144,12 +144,12 @@ class Run:
             return Finding(State(step.end, step, may_be_optimal=False))
         if not self._corrective:
             return Finding()
-        allowed = tolerance.allowed_error(iterate)
+        allowed = tolerance.allowed_error(iterate)  # a barrier leaves that much to gain
         return audit(
             region,
             iterate,
             earlier,
-            least_gain=allowed * (outcome.state.remainder is not None),  # a barrier leaves that
+            least_gain=tolerance.noise(iterate) if outcome.state.remainder is None else allowed,
             is_thorough=bool(self._is_users_start or region.own_start),
             bound=allowed + min(certificate.local_bound(iterate) or 0.0, outcome.state.error),
         )

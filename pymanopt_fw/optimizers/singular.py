@@ -4,10 +4,7 @@ import numpy as np
 
 from ..geometry.matrices import EPS, Array, diagonal, outer
 from ..geometry.positive import PositiveFrame
-from ..problems.iterates import Iterate
 from ..steps.state import State
-from .divergence import is_extreme
-from .tolerance import DIGITS
 
 #: An eigenvalue may have vanished if it is below this share of the largest.
 _SMALL = 1e-7
@@ -15,15 +12,6 @@ _SMALL = 1e-7
 _GAP = 1e3
 #: So has one that the rest of the way would shrink by this share.
 _SHRINKING = 0.2
-
-
-def has_vanished(iterate: Iterate, start: Iterate, bound: float | None, allowed: float) -> bool:
-    """Whether a point that is all but singular is the answer, by its gap bound.
-
-    A cost that shrinks along with the whole point, as its trace does, has no scale but the start's.
-    """
-    vanished = DIGITS**2 * start.size * is_extreme(iterate.frame)
-    return bound is not None and 0 <= bound <= max(allowed, vanished)
 
 
 def describe_singular(state: State) -> str:

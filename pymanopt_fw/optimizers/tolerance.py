@@ -3,17 +3,19 @@
 import math
 
 from ..geometry.frame import FlatFrame, ScaledFrame
+from ..geometry.matrices import EPS
 from ..oracles.region import NEAR, Region
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.lengths import rescaled
 from ..problems.scale import NEAR_ZERO, Scale
 from ..steps.certificate import Certificate
 from ..steps.state import State
+from .divergence import is_extreme
 
 #: The default asks for this share of the cost, and of the point.
 DIGITS = 1e-8
 #: The error that one rounding of the point makes is multiplied by this, for those made on the way.
-#: Where no step helps, it is multiplied twice.
+#: It is multiplied twice where no step helps; and at a start, so that an earlier answer passes.
 _ROUNDINGS = 16.0
 
 
@@ -34,11 +36,19 @@ class Tolerance:
         """Whether the gap is too large to prove anything, but only by its own rounding error."""
         return False
 
+    def is_met_at_edge(self, iterate: Iterate) -> bool:
+        """Whether a point that is too nearly singular to go on from is the answer."""
+        return False
+
     def observe(self, step: Step) -> None:
         """Take note of a step."""
 
     def allowed_error(self, iterate: Iterate) -> float:
         """About how far above its least the cost may be left."""
+        return 0.0
+
+    def noise(self, iterate: Iterate) -> float:
+        """The part of that which is lost in rounding."""
         return 0.0
 
     def useful_bound(self, iterate: Iterate) -> float:
@@ -73,19 +83,20 @@ class Digits(Tolerance):
         if not state.may_be_optimal:
             return False
         if not self._certificate.is_corrective:
-            return self._may_pass(iterate) and self._is_gap_small(iterate, _ROUNDINGS)
+            return self._may_pass(iterate) and self._is_gap_small(iterate, self._roundings)
         if self._has_models:
             return state.error <= self.allowed_error(iterate)
         move = state.next_move and state.next_move()
-        if move and not self._is_short(move):
+        is_short = not move or self._is_short(move)
+        if not (is_short or (self._step is None and _is_scaled(iterate))):
             return False
         gain, is_proved = min(state.error, self._gap(iterate)), self._is_gap_small(iterate)
         # A first-order step sees only the stiffest directions, unless lengths make all alike.
-        if move and (is_proved or _is_scaled(iterate)):
+        if move and is_short and (is_proved or _is_scaled(iterate)):
             gain = min(gain, -move.slope)
         allowed = self.allowed_error(iterate)
         is_done = gain <= allowed or abs(iterate.cost) <= allowed  # or an exact fit
-        return is_done and (is_proved or self._is_gap_small(iterate, _ROUNDINGS))
+        return is_done and (is_proved or self._is_gap_small(iterate, self._roundings))
 
     def is_met_to_rounding(self, state: State) -> bool:
         iterate, roundings = state.iterate, _ROUNDINGS**2
@@ -101,7 +112,21 @@ class Digits(Tolerance):
 
     def is_blurred(self, iterate: Iterate) -> bool:
         is_judged = _is_scaled(iterate) or self._is_gap_small(iterate)
-        return not is_judged and self._is_gap_small(iterate, _ROUNDINGS)
+        return not is_judged and self._is_gap_small(iterate, self._roundings)
+
+    def is_met_at_edge(self, iterate: Iterate) -> bool:
+        # The frame hides the slope across a vanished eigenvalue, but rounding the entries feels it.
+        # It is the cost's scale, unless it grows without end, as that of a logarithm does.
+        self._certificate.vertex(
+            iterate, exact=self._step is None
+        )  # it may improve a start's bound
+        bound, scale = self._certificate.bound(iterate), self._scale(iterate)
+        size = min(
+            iterate.noise / EPS, scale.size(iterate) if iterate.objective.is_curved else math.inf
+        )
+        # A cost that shrinks with the whole point, as its trace does, has only the start's scale.
+        size += self._share * self._start.size * is_extreme(iterate.frame)
+        return bound is not None and 0 <= bound <= self._share * size + self.allowed_error(iterate)
 
     def observe(self, step: Step) -> None:
         self._step, self._has_newton = step, self._has_newton or step.kind == "newton"
@@ -114,12 +139,19 @@ class Digits(Tolerance):
         # If a constant hides the cost's size, what stands in for that may be much too large.
         if (yardstick := scale.yardstick(iterate)) < abs(iterate.cost):
             yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
-        return share * yardstick + scale.noise(iterate, _ROUNDINGS)
+        return share * yardstick + self.noise(iterate)
+
+    def noise(self, iterate: Iterate) -> float:
+        return self._scale(iterate).noise(iterate, self._roundings)
 
     def useful_bound(self, iterate: Iterate) -> float:
         scale = self._scale(iterate)
         blur = scale.blur(iterate, _ROUNDINGS).sum() if scale.is_near_zero(iterate) else 0.0
         return 100 * (self._share * scale.yardstick(iterate) + self.allowed_error(iterate) + blur)
+
+    @property
+    def _roundings(self) -> float:
+        return _ROUNDINGS if self._step else _ROUNDINGS**2
 
     def _is_short(self, move: Move) -> bool:
         """On a curved boundary the gap is quadratic in the point's error, so it is not enough."""
@@ -218,6 +250,9 @@ class MinGap(Tolerance):
 
     def is_met_to_rounding(self, state: State) -> bool:
         return self._certificate.is_within(state.iterate, self._gap, self._certificate.may_narrow)
+
+    def is_met_at_edge(self, iterate: Iterate) -> bool:
+        return self._certificate.is_within(iterate, self._gap)
 
     def observe(self, step: Step) -> None:
         self._digits.observe(step)

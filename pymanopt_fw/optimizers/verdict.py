@@ -9,7 +9,7 @@ from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import divergence
 from .result import Status
-from .singular import describe_singular, has_vanished
+from .singular import describe_singular
 from .tolerance import Tolerance
 
 _NOTES = {
@@ -78,12 +78,7 @@ def verdict(
     converged, singular = status is Status.CONVERGED, ""
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
-    if status is Status.SINGULAR and (
-        converged
-        or has_vanished(
-            iterate, start, certificate.bound(iterate), tolerance.allowed_error(iterate)
-        )
-    ):
+    if status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate)):
         singular = describe_singular(outcome.state._replace(iterate=iterate))
     if status is Status.CONVERGED or singular:
         is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))

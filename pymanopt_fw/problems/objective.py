@@ -23,6 +23,7 @@ class Objective:
     Attributes:
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
+        is_curved: False for as long as every Euclidean gradient has been the same.
         checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
         penalty: What the set adds to the cost. Derivatives leave it out.
         first_size: About how large the cost's terms were at the start, if lengths are in use.
@@ -56,7 +57,7 @@ class Objective:
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
-        self._has_changed = False
+        self.is_curved = not self._euclidean
 
     @property
     def hessian_evaluations(self) -> int:
@@ -72,7 +73,7 @@ class Objective:
 
     @property
     def is_linear(self) -> bool:
-        return bool(self._linearity and self._linearity.holds and not self._has_changed)
+        return bool(self._linearity and self._linearity.holds and not self.is_curved)
 
     def gradient(self, frame: Frame, cost: float | None) -> tuple[Vector, Vector]:
         """The gradient in coordinates, and as the problem gave it, where the cost may be known."""
@@ -109,12 +110,12 @@ class Objective:
         given = self._corrected(frame, self._problem.euclidean_gradient(frame.point))
         if self._first_gradient is None:
             self._first_gradient = given
-        self._has_changed = self._has_changed or not are_equal(given, self._first_gradient)
+        self.is_curved = self.is_curved or not are_equal(given, self._first_gradient)
         return frame.from_euclidean(given), given
 
     def hessian(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Any:
         """The problem's own Hessian product, along lines; ``None`` if it has none here."""
-        if not (self._has_hessian and (self._has_changed or not self._euclidean_hessian)):
+        if not (self._has_hessian and (self.is_curved or not self._euclidean_hessian)):
             return None
         try:
             with np.errstate(all="ignore"):

@@ -4,6 +4,7 @@ A curved manifold has a unit of its own, and a flat one gets lengths from ``leng
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ NEAR_ZERO = 1e-4
 #: Rounding excuses no more than this share of the cost's variation. Past that, as at a matrix that
 #: is all but singular, there is no verdict.
 _MOST_NOISE = 1e-3
+
+
+class _Errors(NamedTuple):
+    """What one rounding does to the cost, to each factor's gap, and to Newton's predicted gain."""
+
+    cost: float
+    gaps: Array
+    gain: float
 
 
 class Scale:
@@ -40,7 +49,7 @@ class Scale:
     ) -> None:
         self._iterate, self._ways, self._start, self._extents = iterate, ways, start, extents
         self._curvatures = curvatures(iterate, ways)
-        self._errors: tuple[Array, float] | None = None
+        self._errors: _Errors | None = None
 
     def suits(self, iterate: Iterate) -> bool:
         own = self._iterate
@@ -69,13 +78,15 @@ class Scale:
 
     def is_near_zero(self, iterate: Iterate) -> bool:
         """Whether the gradient's rounding error can matter beside the cost."""
-        return abs(iterate.cost) <= NEAR_ZERO**2 * self._curvatures.sum()
+        share = max(NEAR_ZERO**2, iterate.frame.rounding_error / NEAR_ZERO)
+        return abs(iterate.cost) <= share * self._curvatures.sum()
 
     def noise(self, iterate: Iterate, roundings: float) -> float:
         """The gain that is lost in so many roundings of the point and of the cost."""
         noise = roundings * iterate.noise
         if self.is_near_zero(iterate):
-            noise += roundings**2 * self._gradient_errors()[1]
+            errors = self._measured_errors()
+            noise += roundings * errors.cost + roundings**2 * errors.gain
         return min(noise, _MOST_NOISE * self.size(iterate)) + roundings * EPS * abs(iterate.cost)
 
     def blur(self, iterate: Iterate, roundings: float) -> Array:
@@ -83,7 +94,7 @@ class Scale:
         if not roundings:
             return 0 * self._curvatures
         pairs = zip(iterate.frame.factors, iterate.frame.split(iterate.gradient), strict=True)
-        errors = self._gradient_errors()[0] + [factor.noise(slope) for factor, slope in pairs]
+        errors = self._measured_errors().gaps + [factor.noise(slope) for factor, slope in pairs]
         return np.minimum(roundings * errors, _MOST_NOISE * self.size(iterate))
 
     def _terms(self, iterate: Iterate) -> tuple[Array, Array]:
@@ -96,19 +107,20 @@ class Scale:
         shares[[type(factor) is FlatFrame for factor in frame.factors]] = 1
         return shares * slopes, self._curvatures * shares**2
 
-    def _gradient_errors(self) -> tuple[Array, float]:
-        """What rounding the point does to each gap, and what Newton's step would seem to gain."""
+    def _measured_errors(self) -> _Errors:
         if self._errors is None:
-            iterate, frame = self._iterate, self._iterate.frame
+            iterate, frame, cost = self._iterate, self._iterate.frame, 0.0
             image = iterate.hessian(move := iterate.rounding(self._start))
-            # A user's gradient may be noisier than that, as finite differences are.
+            # A user's functions may be noisier than that, as finite differences are.
             other = Iterate.trial(iterate.objective, frame.line(move)(1.0), frame)
-            if other and other.is_sound(with_cost=False):
+            if other and other.is_sound():
                 change = frame.pull_back(other.frame, other.gradient) - iterate.gradient
                 image = max(image, change, key=frame.norm)
-            errors = np.array(list(map(_along, frame.factors, frame.split(image), self._ways)))
-            gains = errors * (errors / np.where(self._curvatures > 0, self._curvatures, np.inf))
-            self._errors = errors, max(abs(frame.inner(move, image)), gains.sum())
+                slope = frame.inner(iterate.gradient, frame.difference(other.point))
+                cost = abs(other.smooth_cost - iterate.smooth_cost - slope)
+            gaps = np.array(list(map(_along, frame.factors, frame.split(image), self._ways)))
+            gains = gaps * (gaps / np.where(self._curvatures > 0, self._curvatures, np.inf))
+            self._errors = _Errors(cost, gaps, max(abs(frame.inner(move, image)), gains.sum()))
         return self._errors
 
 

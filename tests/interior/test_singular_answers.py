@@ -92,3 +92,12 @@ def test_the_units_of_the_channels_hardly_lengthen_a_run_with_zeros():
     assert mixed.converged
     assert mixed.cost == pytest.approx(plain.cost, rel=1e-7)
     assert mixed.iterations < 30
+
+
+@pytest.mark.parametrize(("n", "rank"), [(4, 1), (8, 2)])
+def test_a_linear_cost_whose_least_value_is_zero(n, rank):
+    across = np.linalg.qr(symmetric(n, 0)).Q[:, rank:]
+    arguments = n, lambda x: anp.sum(across @ across.T * x), SpectrahedronOracle(trace=1)
+    first = solve(*arguments)
+    for result in first, solve(*arguments, first.point):
+        assert result.converged and result.cost < 1e-8
