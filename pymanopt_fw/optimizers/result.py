@@ -105,12 +105,15 @@ class LagrangianResult(CountedResult):
             "cost": f"{self.cost:.10g}",
             "violation": f"{self.violation:.2g}",
         }
-        work = _counted(self.iterations, "round"), _counted(self.gradient_evaluations, "gradient")
+        work = (
+            _counted(self.iterations, "iteration"),
+            _counted(self.gradient_evaluations, "gradient"),
+        )
         return _table(self, rows, work)
 
     @property
     def converged(self) -> bool:
-        """Whether the point is feasible and stationary, to the tolerances."""
+        """Whether the point is feasible and stationary, to rounding."""
         return self.status is Status.CONVERGED
 
 

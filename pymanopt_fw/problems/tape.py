@@ -12,6 +12,7 @@ from pymanopt import Problem
 from pymanopt.autodiff.backends._autograd import AutogradBackend
 
 from ..geometry.frame import Frame, Vector
+from ..geometry.matrices import Array
 
 
 class Tape:
@@ -34,3 +35,24 @@ class Tape:
             point = [factor.point for factor in frame.factors]
             self._last = frame, autograd.make_vjp(self._gradient)(point)[0]
         return frame.join([np.conj(part) for part in self._last[1](embedded)])
+
+
+def traced(
+    function: Callable[..., Any], backend: Any, point: list[Array], weights: list[Array]
+) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
+    """The gradient in the point of ``function(*point, *weights)``, and that gradient's pullback.
+
+    The pullback of v is the gradient of v·gradient: a part for each array of both lists.
+    """
+    count = len(point)
+    if not isinstance(backend, AutogradBackend):
+        arguments, zeros = point + weights, [np.zeros_like(each) for each in weights]
+        hessian = backend.generate_hessian_operator(function, len(arguments))
+        gradient = backend.generate_gradient_operator(function, len(arguments))(*arguments)
+        return gradient[:count], lambda parts: hessian(*arguments, *parts, *zeros)
+    # autograd is slow with lists, so a lone array stays out of one.
+    inner = autograd.grad(function, 0 if count == 1 else tuple(range(count)))
+    pullback, gradient = autograd.make_vjp(lambda arrays: inner(*arrays))(point + weights)
+    return list(map(np.conj, [gradient] if count == 1 else gradient)), lambda parts: list(
+        map(np.conj, pullback(parts[0] if count == 1 else tuple(parts)))
+    )

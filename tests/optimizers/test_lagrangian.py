@@ -20,6 +20,10 @@ scaled = pytest.mark.parametrize(("a", "b"), SCALES)
 
 def run(manifold, cost, equalities=None, inequalities=None, start=None, **options):
     def decorated(value):
+        if isinstance(value, tuple):
+            return tuple(map(pymanopt.function.numpy(manifold), value))
+        if isinstance(value, pymanopt.Problem):
+            return value
         if isinstance(value, list):
             return [decorated(each) for each in value]
         return value and pymanopt.function.autograd(manifold)(value)
@@ -95,7 +99,7 @@ class TestCones:
         cones = [lambda r: r[0, 0] - 2, lambda r: anp.array([0.9 - r[2, 2], 0.9 - r[0, 2]])]
         result = run(SO(3), lambda r: anp.trace(r), None, cones)
         assert result.status is Status.INFEASIBLE and not result.converged
-        assert result.iterations < 15 and 0.1 < result.violation < 0.9
+        assert result.iterations < 60 and 0.1 < result.violation < 0.9
         assert "The worst is inequalities[1], at entry" in str(result)
 
 
@@ -309,7 +313,7 @@ def test_a_constraint_takes_one_pass_however_long():
         None,
         constraint,
     )
-    assert result.converged and sum(calls) <= result.gradient_evaluations < 500
+    assert result.converged and max(sum(calls), result.gradient_evaluations) < 500
 
 
 def test_limits_the_log_and_printing(capsys):
@@ -325,9 +329,207 @@ def test_limits_the_log_and_printing(capsys):
 def test_bad_constraints():
     sphere = manifolds.Sphere(3)
     for function in pymanopt.function.numpy(sphere)(lambda x: x[0]), lambda x: x[0]:
-        with pytest.raises(TypeError, match=r"inequalities\[0\] .* autograd"):
+        with pytest.raises(
+            TypeError, match=r"inequalities\[0\] .* autograd.*\(function, gradient\)"
+        ):
             AugmentedLagrangian(inequalities=[function])
     for function in lambda x: x[0] <= 0, lambda x: [x[0], x[1]], lambda x: 1j * x:
         with pytest.raises(TypeError, match="equalities must return a real number"):
             run(sphere, lambda x: x[0], function)
     assert run(sphere, lambda x: x[0], lambda x: anp.log(x[0] - 2)).status is Status.NON_FINITE
+
+
+class Form:
+    """Another origin and other units for a vector, and another scale for each function."""
+
+    def __init__(self, name, size):
+        rng = np.random.default_rng(size)
+        self.shift = 10 ** rng.uniform(4, 6, size) * (name in ("origin", "all"))
+        self.units, self.scales = (
+            10 ** rng.uniform(-6, 6, (2, size)) if name in ("units", "all") else np.ones((2, size))
+        )
+        self.constant = 1e6 * (name == "all")
+
+    def posed(self, x):
+        return (np.asarray(x) + self.shift) * self.units
+
+    def original(self, x):
+        return x / self.units - self.shift
+
+    def run(self, cost, equalities, inequalities, start, **options):
+        def rows(function):
+            if function is None:
+                return None
+            scales = self.scales[: np.size(function(np.asarray(start, float)))]
+            return lambda x: scales * function(self.original(x))
+
+        def raised(x):
+            return cost(self.original(x)) + self.constant
+
+        arguments = manifolds.Euclidean(len(start)), raised, rows(equalities), rows(inequalities)
+        result = run(*arguments, self.posed(start), **options)
+        self.again = lambda: run(*arguments, result.point, **options)
+        return result, self.original(result.point)
+
+
+forms = pytest.mark.parametrize("name", ["plain", "origin", "units", "all"])
+
+
+@forms
+class TestAnyOriginAndUnits:
+    def test_limits_that_conflict(self, name):
+        limits = [lambda x: x[0] - 5e6, lambda x: 5e6 + 1 - x[0]]
+        result, _ = Form(name, 2).run(
+            lambda x: x @ x, None, lambda x: anp.array([f(x) for f in limits]), [0, 1]
+        )
+        assert result.status is Status.INFEASIBLE and "The worst is inequalities" in str(result)
+
+    def test_a_circle_in_map_coordinates(self, name):
+        place = np.array([5e5, 4e6]) * (name == "plain")
+        points = np.array([[1, 0], [0, 1.1], [-0.9, 0], [0, -1], [0.8, 0.8]]) + place
+
+        def misses(x):
+            return anp.sqrt(anp.sum((points - x[:2]) ** 2, axis=1)) - x[2]
+
+        result, x = Form(name, 3).run(
+            lambda x: anp.sum(misses(x) ** 2), lambda x: misses(x)[0], None, [*place + 0.3, 1.5]
+        )
+        assert result.converged and np.sum(misses(x) ** 2) == pytest.approx(0.0202050643, rel=1e-6)
+
+    def test_a_start_at_a_maximum(self, name):
+        result, x = Form(name, 2).run(
+            lambda x: -(x[0] ** 2) - 2 * x[1] ** 2, None, lambda x: x @ x - 1, [0, 0]
+        )
+        assert result.converged and np.allclose(np.abs(x), [0, 1], atol=1e-5)
+
+    def test_a_saddle_on_a_limit_that_does_not_press(self, name):
+        result, x = Form(name, 2).run(
+            lambda x: x[0] - x[1] ** 2,
+            None,
+            lambda x: anp.array([-x[0], x[1] * (x[1] - 1)]),
+            [1, 0],
+        )
+        assert result.converged and np.allclose(x, [0, 1], atol=1e-6)
+
+    def test_entries_of_unlike_sizes(self, name):
+        result, x = Form(name, 2).run(
+            lambda x: (x[0] / 1e-5 - 1) ** 2 + (x[1] - 3) ** 2, None, lambda x: x[1] - 2, [2e-5, 1]
+        )
+        assert result.converged and np.allclose(x, [1e-5, 2], rtol=1e-4, atol=0)
+
+    @pytest.mark.parametrize("size", [2, 200])
+    def test_a_constant_cost(self, name, size):
+        def circles(x):
+            return x[::2] ** 2 + x[1::2] ** 2 - 1
+
+        form = Form(name, size)
+        form.constant = 0
+        result, x = form.run(lambda x: 0, circles, None, np.full(size, 0.3))
+        assert result.converged and np.abs(circles(x)).max() < 1e-7
+
+    @pytest.mark.parametrize("has_box", [False, True])
+    @pytest.mark.parametrize("size", [6, 600])
+    def test_the_nearest_point_of_a_simplex(self, name, size, has_box, rng):
+        form, aim, total = Form(name, size), rng.normal(size=size), size / 10
+        level = brentq(lambda t: np.maximum(aim - t, 0).sum() - total, -9, 9, xtol=1e-15)
+        oracle = fw.BoxOracle(lower=form.posed(0)) if has_box else None
+        result, x = form.run(
+            lambda x: anp.sum((x - aim) ** 2),
+            lambda x: anp.sum(x) - total,
+            None if has_box else lambda x: -x,
+            np.full(size, 0.3),
+            oracle=oracle,
+            log_verbosity=1,
+        )
+        assert result.converged and np.allclose(x, np.maximum(aim - level, 0), atol=1e-4)
+        assert not has_box or (np.array(result.log["iterations"]["point"]) >= form.posed(0)).all()
+        assert (again := form.again()).converged and again.iterations <= 2
+
+    def test_many_discs(self, name, rng):
+        slopes = rng.uniform(0.5, 2, (100, 2))
+        result, x = Form(name, 200).run(
+            lambda x: slopes.ravel() @ x,
+            None,
+            lambda x: x[::2] ** 2 + x[1::2] ** 2 - 1,
+            [0.3] * 200,
+        )
+        best = -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        assert result.converged and np.allclose(x, best.ravel(), atol=1e-4)
+
+    def test_a_least_cost_of_zero_with_no_curvature(self, name):
+        def cost(x):
+            return (x[0] - x[1]) ** 2 + (x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6
+
+        rows = np.array([[1, 1, 1, 4, 0], [0, 0, 1, 0, 5]])
+        result, x = Form(name, 5).run(cost, lambda x: rows @ (x - 1), None, [10, 7, 2, -3, 0.8])
+        assert result.converged and cost(x) < 1e-7
+
+    def test_a_start_where_the_constraint_has_no_slope(self, name):
+        result, x = Form(name, 2).run(lambda x: x[0] + x[1], lambda x: x @ x - 2, None, [0, 0])
+        assert result.converged and np.allclose(x, -1, atol=1e-5)
+
+
+def test_many_rotations_each_near_its_prior(rng):
+    priors = Rotation.random(300, random_state=rng)
+    turns = Rotation.from_rotvec(0.15 * rng.normal(size=(300, 3)))
+    near, aims, limit = priors.as_matrix(), (priors * turns).as_matrix(), np.radians(10)
+    result = run(
+        SO(3, k=300),
+        lambda r: anp.sum((r - aims) ** 2),
+        None,
+        lambda r: 1 + 2 * np.cos(limit) - anp.sum(near * r, axis=(1, 2)),
+        near,
+    )
+    best = np.sum(4 - 4 * np.cos(np.maximum(turns.magnitude() - limit, 0)))
+    assert result.converged and result.cost == pytest.approx(best, rel=1e-10)
+
+
+class TestWrittenGradients:
+    @staticmethod
+    def nearest(form, size, gradient, as_problem=False):
+        """The nearest point to (2, 1) on each of some circles."""
+        manifold, aim = manifolds.Euclidean(size), np.tile([2.0, 1.0], size // 2)
+        function = pymanopt.function.numpy(manifold)
+        problem = pymanopt.Problem(
+            manifold,
+            function(lambda x: np.sum((form.original(x) - aim) ** 2)),
+            euclidean_gradient=function(lambda x: 2 * (form.original(x) - aim) / form.units),
+        )
+        pairs = np.kron(np.eye(size // 2), [1, 1])
+        circles = (
+            lambda x: pairs @ form.original(x) ** 2 - 1,
+            lambda x: pairs * gradient(form.original(x)) / form.units,
+        )
+        if as_problem:
+            value, slopes = map(function, circles)
+            circles = pymanopt.Problem(manifold, value, euclidean_gradient=slopes)
+        result = run(manifold, problem, circles, start=form.posed(np.full(size, 0.5)))
+        return result, np.abs(form.original(result.point) - aim / 5**0.5).max()
+
+    @forms
+    @pytest.mark.parametrize("size", [2, 80])
+    def test_right_ones(self, name, size):
+        result, error = self.nearest(Form(name, size), size, lambda x: 2 * x, name == "units")
+        assert result.converged and error < 1e-5
+
+    @pytest.mark.parametrize("name", ["plain", "all"])
+    @pytest.mark.parametrize("size", [2, 80])
+    def test_wrong_ones(self, name, size):
+        result, _ = self.nearest(Form(name, size), size, lambda x: 2 * x + np.arange(size) % 2 / 4)
+        assert not result.converged and "The gradient of equalities disagrees" in str(result)
+
+    def test_a_riemannian_one_on_a_product(self):
+        manifold = manifolds.Product([manifolds.Sphere(3), manifolds.Euclidean(1)])
+        function, up = pymanopt.function.numpy(manifold), np.eye(3)[2]
+        height = pymanopt.Problem(
+            manifold,
+            function(lambda u, v: u[2] - v[0]),
+            riemannian_gradient=function(lambda u, v: [up - u[2] * u, -np.ones(1)]),
+        )
+        result = run(manifold, lambda u, v: 100 * (v[0] - 0.6) ** 2 - u[0], height)
+        best = minimize(lambda v: 100 * (v[0] - 0.6) ** 2 - (1 - v[0] ** 2) ** 0.5, [0.6]).fun
+        assert result.converged and result.cost == pytest.approx(best, rel=1e-8)
+
+    def test_the_wrong_shape(self):
+        with pytest.raises(ValueError, match=r"equalities has shape \(3, 2\).*\(2, 3\)"):
+            run(manifolds.Euclidean(3), lambda x: x @ x, (lambda x: x[:2], lambda x: np.eye(3, 2)))

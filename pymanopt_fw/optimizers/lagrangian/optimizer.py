@@ -1,29 +1,34 @@
-"""The augmented Lagrangian optimizer: its settings. The loop is in ``rounds``."""
+"""The augmented Lagrangian optimizer: its settings. The loop is in ``run``."""
 
+import math
+import time
 from typing import Any
 
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Point
+from ...inputs.clock import OutOfTimeError
 from ...oracles.adapter import check_callable
 from ...oracles.protocol import LinearOracle
 from ...problems.constraints import read_constraints
 from ...problems.structured import during_run
 from ..options import OFF_UNLESS_PASSED, read_limits
+from ..reporter import unstarted
 from ..result import LagrangianResult
-from .rounds import Rounds
+from .run import LagrangianRun
 
 
 class AugmentedLagrangian(Optimizer):
     """Minimise a problem's cost under smooth constraints, convex or not, on any manifold.
 
     Only the last iterate is feasible, the minimum is a local one, and there is no gap bound. An
-    iteration is one round: a run of ``LBFGS`` or ``FrankWolfe``, and then new multipliers.
+    iteration is a Newton step on the optimality conditions, or a round of the augmented Lagrangian.
 
     Args:
-        equalities: A function that is wanted = 0, or a list of them. Each is decorated like a
-            cost, for autograd, JAX or PyTorch, and returns a number or an array.
+        equalities: A function that is wanted = 0, or a list of them. Each returns a number or an
+            array, and is decorated like a cost, for autograd, JAX or PyTorch. With a gradient
+            written by hand it is a tuple ``(function, gradient)`` for NumPy, or a ``Problem``.
         inequalities: Likewise, but wanted ≤ 0.
         oracle: A set that every iterate stays in, as for ``FrankWolfe``.
         **options: As for ``FrankWolfe``. ``min_gradient_norm`` is for the Lagrangian's gradient.
@@ -60,5 +65,11 @@ class AugmentedLagrangian(Optimizer):
                 default start is the same each time.
             reuse_line_searcher: Accepted as Pymanopt's optimizers accept it. It does nothing.
         """
+        began = time.time()
         with during_run(problem):
-            return Rounds(self, problem, initial_point).solve()
+            try:
+                run = LagrangianRun(self, problem, initial_point)
+            except OutOfTimeError:
+                fields = unstarted(self, problem, began)
+                return LagrangianResult(**fields, violation=math.nan, active={})
+            return run.solve()

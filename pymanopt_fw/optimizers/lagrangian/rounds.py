@@ -1,258 +1,137 @@
-"""One run of the augmented Lagrangian method.
+"""Rounds of the augmented Lagrangian method, for any size and any oracle.
 
-Liu and Boumal, Simple algorithms for optimization on Riemannian manifolds with constraints. Here
-the cost and each entry of a constraint are measured against how much they vary near the point.
+A round's least value is below the constrained optimum, and the cost at a feasible point is above
+it. The rounds have converged when those two meet.
 """
 
 import math
-import time
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
-from pymanopt import Problem
-from pymanopt.optimizers.optimizer import Optimizer
 
-from ...geometry.frame import Frame, Point, fixed_rng
 from ...geometry.matrices import Array
-from ...geometry.positive import PositiveFrame
-from ...inputs import read_point
-from ...oracles.free import FreeRegion
-from ...oracles.interval.oracle import IntervalOracle
-from ...oracles.product import ProductOracle
-from ...oracles.protocol import LinearOracle
-from ...oracles.region import ActiveConstraint
-from ...problems.constraints import Constraints
-from ...problems.iterates import Iterate
-from ...problems.objective import Objective
-from ..divergence import is_extreme
-from ..frank_wolfe import FrankWolfe
-from ..output import Output
-from ..result import CountedResult, LagrangianResult, Status
-from ..run import Run
-from ..tolerance import Digits
-from ..unconstrained import LBFGS
-from .plan import FEASIBLE, Plan
-from .site import Site, measure, random_move
+from ...problems.constraints import Pull, pulled
+from ...problems.lagrangian import Site
+from ..result import Status
+from ..tolerance import DIGITS
+from .descent import Aim, Descent, Found
+from .rows import Rows
+from .state import Progress, State
 
-#: A shake moves the point by this share.
-_SHAKE = 3e-3
-#: L-BFGS creeps towards a singular answer. After a round of so many steps, Frank-Wolfe takes over.
-_CREEPING = 200
-#: Rounding has stopped L-BFGS if so many steps neither halve its slope nor gain this share.
-_IDLE, _GAIN = 25, 1e-13
-#: For an answer at the origin, a vector's unit is at least this share of its largest so far.
-_ORIGIN = 1e-12
-
-_NOTES = {
-    Status.STALLED: "Check that the functions are smooth, and that a least cost exists.",
-    Status.NON_FINITE: "Pass an initial_point at which the cost and the constraints are finite.",
-    Status.SINGULAR: "Give an oracle with a lower limit above zero.",
-    Status.UNBOUNDED: "Add a constraint that limits the point.",
-}
-
-
-#: The end of an inner run, and its gradient as a share of a site's scale.
-_Descent = tuple[CountedResult, Callable[[Site], float]]
+#: The weight grows by this factor unless a round leaves only the given share of the violation.
+_GROWTH, _PROGRESS = 10.0, 0.25
+#: The rounds end after so many without a gain, or at this weight.
+_PATIENCE, _HEAVIEST = 6, 1e14
+#: Constraints cannot be met if they are this many roundings off, and a pull of this many times the
+#: cost's own no longer eases them.
+_HOPELESS = 1e4
+#: Early rounds are short and rough, since the scales that they were given soon go stale.
+_FIRST_STEPS, _MOST_STEPS, _ROUGH = 50, 1600, 1e-2
+#: A row whose slope has changed by this factor in a round has learnt nothing of its multiplier.
+_STALE = 100.0
 
 
 class Rounds:
-    """Call ``solve`` once."""
+    """``state`` is where the next round begins, and ``status`` why there is none."""
 
-    def __init__(self, optimizer: Optimizer, problem: Problem, start: Point | None) -> None:
-        self._options, self._began = optimizer, time.time()
-        self._objective, self._inner = Objective(problem), list[CountedResult]()
-        self._oracle = optimizer._oracle
-        if self._oracle is not None:
-            run = Run(FrankWolfe(self._oracle, verbosity=0), problem, start)
-            self._objective, start = run.objective, run.start.point
-        elif start is None:
-            start = _generic_point(problem)
-        else:
-            start = read_point(start, problem.manifold, "initial_point")
-        self._constraints = Constraints(optimizer._constraints, problem, start)
-        self._largest = [factor.unit for factor in Iterate.at(self._objective, start).frame.factors]
-        self._site = self._measure(start)
-        self._multipliers = np.zeros(len(self._site.values))
-        self._output = Output(optimizer, {"oracle": repr(optimizer._oracle)})
-        self._rounds, self._slope, self._length = 0, self._site.iterate.gradient_norm, 0.0
-        self._plan = Plan()
-        self._in_set: dict[str, ActiveConstraint] = {}
+    def __init__(self, state: State, descent: Descent, progress: Progress) -> None:
+        self._descent, self._progress = descent, progress
+        self.status: Status | None = None
+        self._weight, self._steps, self._stuck, self._idle = _GROWTH, _FIRST_STEPS, 0, 0
+        self._record = math.inf
+        self.begin(state)
 
-    def solve(self) -> LagrangianResult:
-        self._report()
-        is_sound = self._site.iterate.is_sound() and np.isfinite(self._site.values).all()
-        status = None if is_sound else Status.NON_FINITE
-        while not (status := status or self._limit()):
-            status = self._round()
-            self._rounds += 1
-            self._report()
-        return self._result(status)
+    def begin(self, state: State) -> None:
+        """From a state that is or seems optimal, the first round is the audit."""
+        site, weights, gradient, _, self._is_last = state
+        self._rows = Rows(site, weights, self._descent.region)
+        may_be_optimal = site.is_feasible and not state.is_optimal
+        if may_be_optimal and (found := self._rows.balancing(site, gradient)) is not None:
+            weights, self._is_last = found, True
+            self._rows = Rows(site, weights, self._descent.region, self._rows.gain)
+        self.state, self._slack = State(site, weights, gradient), site.excess
+        self._share = DIGITS if self._is_last else _ROUGH
 
-    def _round(self) -> Status | None:
+    def take(self) -> State:
         """Minimise the augmented Lagrangian, and learn from where that ends."""
-        site, constraints, plan = self._site, self._constraints, self._plan
-        stiffness = plan.weight * site.cost_scale
-        shifts = self._multipliers * site.scales / stiffness
-        descend = self._descend if self._oracle is None else self._descend_in_set
-        found, slope_at = descend(constraints.augmented(site.scales, shifts, stiffness))
-        self._inner.append(found)
-        end, before = self._measure(found.point), self._violation(site)
-        if not self._violation(end) <= max(1.0, 2 * before):
-            return plan.retreat(found.iterations)
-        self._site, self._slope, self._length = end, found.gradient_norm, found.step_size
-        if is_extreme(end.iterate.frame) and self._violation(end) <= FEASIBLE:
-            return Status.UNBOUNDED if end.cost_scale > site.cost_scale else Status.SINGULAR
-        if plan.extend(found.iterations):
-            if self._oracle is None and found.iterations >= _CREEPING:
-                self._oracle = _cone_of(end.iterate.frame)
-            return None
-        # In units that have changed much, the old pull says nothing of the new one.
-        is_alike = np.abs(np.log(end.scales / site.scales * site.cost_scale / end.cost_scale)) < 5
-        pulls = constraints.excess(end.values / site.scales + shifts)
-        self._multipliers = is_alike * pulls * stiffness / site.scales
-        is_flat = found.gradient_norm < self._options._min_gradient_norm
-        return plan.advance(
-            before,
-            after=np.abs(constraints.excess(end.values) / site.scales).max(initial=0),
-            slack=np.abs((pulls - shifts) * site.scales / end.scales).max(initial=0),
-            slope=(0.0 if is_flat else slope_at(end)) if is_alike[pulls != 0].all() else math.inf,
+        (site, weights, gradient, *_), rows = self.state, self._rows
+        stiffness = np.append(0, self._weight / rows.scales[1:] ** 2)
+        pull = Pull(weights, stiffness, site.lagrangian.is_equality)
+        problem = pulled(site.lagrangian.terms, pull)
+        gain = self._progress.allowed(site, weights)
+        aim = Aim(
+            self._share,
+            gain if self._is_last else self._share**2 * rows.gain * _GROWTH / self._weight,
+            self._steps,
         )
+        found = self._descent(problem, rows.scaled(site.frame), aim, self._is_last)
+        end = site.moved(found.point)
+        if end and found.status is Status.UNBOUNDED:
+            far = rows.restored(end, gradient, weights != 0)
+            if far and far.cost < (site.cost + end.cost) / 2:
+                self.status = Status.UNBOUNDED
+                return State.after(site, far, weights, gradient)
+        elif end:
+            return self._learn(pull, found, end)
+        return self._retreat(found)
 
-    def _descend(self, problem: Problem) -> _Descent:
-        site = self._site
-        frame, point = site.iterate.frame, site.iterate.point
-        # A constraint with no slope here, or an infinite one, may have a sound one nearby.
-        if self._plan.stuck or not math.isfinite(self._slope):
-            rng = fixed_rng(f"shake {self._rounds}")
-            point = frame.retraction(random_move(frame, site.units, rng))(_SHAKE)
-        optimizer = _Relative(site, self._plan.tolerance, **self._inner_options())
-        return optimizer.run(problem, initial_point=point), optimizer.slope_at
+    def _learn(self, pull: Pull, found: Found, end: Site) -> State:
+        (site, weights, *_), rows, lagrangian = self.state, self._rows, end.lagrangian
+        moved, is_alike = pull.slopes(end.values), np.ones(len(weights), bool)
+        if not end.frame.norm(lagrangian.gradient(end.frame, lagrangian.cost_alone)):
+            moved = lagrangian.cost_alone  # no row need pull against a constant cost
+        has_travelled = pull.total(site.values) - found.cost > rows.gain / 20
+        before, after = rows.distance(site.excess), rows.distance(end.excess)
+        far = after * (found.status is not Status.CONVERGED)
+        if has_travelled:
+            ratios = rows.slopes(end.frame, lagrangian.products(end.frame, moved)) / rows.scales
+            is_alike[1:] = (np.abs(np.log(ratios)) < np.log(_STALE))[1:]
+            far = max(far, rows.distance(np.nan_to_num(end.excess / ratios)) / _STALE)
+        if after > 2 * before and far > rows.gain**0.5:
+            return self._retreat(found)
+        if has_travelled:
+            self._rows = Rows(end, moved * is_alike, self._descent.region, rows.gain)
+        end.blur = self._rows.blur
+        is_cut = found.status is Status.MAX_ITERATIONS and self._steps < _MOST_STEPS
+        self._steps *= 1 + is_cut
+        self._weight *= _GROWTH if is_cut and after > 2 * before else 1
+        gradient = lagrangian.gradient(end.frame, moved)
+        self.state = State.after(site, end, (weights if is_cut else moved) * is_alike, gradient)
+        if not is_cut and is_alike[moved != 0].all():
+            self._judge(found, moved - weights, pull.stiffness)
+        return self.state
 
-    def _descend_in_set(self, problem: Problem) -> _Descent:
-        """Frank-Wolfe leaves a saddle by itself, and has its own test of being stationary."""
-        optimizer = FrankWolfe(self._oracle, **self._inner_options())
-        tolerance = self._plan.tolerance
-        run = Run(optimizer, problem, self._site.iterate.point, partial(Digits, share=tolerance))
-        found = run.result(run.solve())
-        self._in_set = found.active
-        return found, lambda site: tolerance if found.converged else math.inf
-
-    def _inner_options(self) -> dict[str, Any]:
-        return {
-            "verbosity": 0,
-            "max_iterations": self._plan.steps,
-            "max_time": self._began + self._options._max_time - time.time(),
-            "max_cost_evaluations": self._options._max_cost_evaluations - self._count("cost"),
-        }
-
-    def _measure(self, point: Point) -> Site:
-        iterate = Iterate.at(self._objective, point)
-        sizes = [factor.unit for factor in iterate.frame.factors]
-        self._largest = list(map(max, self._largest, sizes))
-        units = [max(a, _ORIGIN * b) or 1.0 for a, b in zip(sizes, self._largest, strict=True)]
-        return measure(iterate, self._constraints, units)
-
-    def _shares(self, site: Site) -> Array:
-        return np.abs(self._constraints.excess(site.values)) / site.scales
-
-    def _violation(self, site: Site) -> float:
-        return self._shares(site).max(initial=0)
-
-    def _count(self, kind: str) -> int:
-        return sum(getattr(each, f"{kind}_evaluations") for each in [self._objective, *self._inner])
-
-    def _limit(self) -> Status | None:
-        if self._rounds >= self._options._max_iterations:
-            return Status.MAX_ITERATIONS
-        if time.time() >= self._began + self._options._max_time:
-            return Status.MAX_TIME
-        if self._count("cost") >= self._options._max_cost_evaluations:
-            return Status.MAX_COST_EVALUATIONS
-        return Status.STALLED if 0 < self._length < self._options._min_step_size else None
-
-    def _row(self) -> dict[str, float]:
-        violation = np.abs(self._constraints.excess(self._site.values)).max(initial=0)
-        cost = self._site.iterate.cost
-        return {"cost": cost, "gradient_norm": self._slope, "violation": float(violation)}
-
-    def _report(self) -> None:
-        self._output.record(iteration=self._rounds, point=self._site.iterate.point, **self._row())
-        if self._output.shows:
-            self._output.show(iteration=self._rounds, **self._row())
-
-    def _result(self, status: Status) -> LagrangianResult:
-        site, constraints, seconds = self._site, self._constraints, time.time() - self._began
-        note = _NOTES.get(status, "")
-        if self._violation(site) > 100 * FEASIBLE:
-            worst = int(self._shares(site).argmax())
-            owner = constraints.owners[worst]
-            entry = np.argwhere(constraints.split(np.arange(len(site.values)))[owner] == worst)[0]
-            where = f", at entry {entry.tolist()}" * bool(entry.size)
-            name, size = constraints.items[owner].name, abs(site.values[worst])
-            note += f" The worst is {name}{where}, by {size:.2g}."
-        if status is Status.INFEASIBLE:
-            note += " Loosen it, or try another initial_point."
-        sentence = (
-            f"Terminated - {status.value} after {self._rounds} iterations, {seconds:.2f} seconds."
+    def _judge(self, found: Found, change: Array, stiffness: Array) -> None:
+        (site, weights, gradient, *_), rows = self.state, self._rows
+        # The violation, or the room that is left where a multiplier pulls.
+        slack = np.where(change == 0, site.excess, np.append(0, change[1:] / stiffness[1:]))
+        gap = (change[1:] ** 2 / stiffness[1:]).sum() / 2  # what meeting the rows would add
+        allowed = self._progress.allowed(site, weights, self._idle >= 2)
+        if found.is_audited and self._share == DIGITS and gap <= allowed:
+            last = rows.restored(site, gradient, weights != 0)
+            if last and last.cost - found.cost <= 2 * allowed:
+                self.state = self.state._replace(site=last, is_optimal=True)
+                return
+        error = (gap / self._weight) ** 0.5
+        has_gained = error < self._record / 2 or self._share > DIGITS
+        self._record, self._idle = (error, 0) if has_gained else (self._record, self._idle + 1)
+        self._share = max(min(self._share / 3, error / rows.gain**0.5 / 10), DIGITS)
+        before, after = rows.distance(self._slack), rows.distance(slack)
+        is_stuck = after > 0.9 * before > 0 and not site.is_feasible
+        self._slack, self._stuck = slack, (self._stuck + 1) * is_stuck
+        self._is_last = (
+            self._stuck > 1 or self._share == DIGITS and (gap <= allowed or self._idle > 0)
         )
-        self._output.finish(sentence := f"{sentence} {note.strip()}".rstrip())
-        holds = constraints.is_equality | (site.values > -1e3 * FEASIBLE * site.scales)
-        rows = zip(
-            constraints.items, *map(constraints.split, (holds, self._multipliers)), strict=True
-        )
-        active = {
-            each.name: ActiveConstraint(int(held.sum()), pull if pull.ndim else float(pull))
-            for each, held, pull in rows
-            if held.any()
-        }
-        return LagrangianResult(
-            **self._row(),
-            point=site.iterate.point,
-            status=status,
-            active=self._in_set | active,
-            iterations=self._rounds,
-            stopping_criterion=sentence,
-            time=seconds,
-            step_size=self._length,
-            cost_evaluations=self._count("cost"),
-            gradient_evaluations=self._count("gradient"),
-            log=self._output.log,
-        )
+        if after > _PROGRESS * before > 0 and gap > allowed:
+            self._weight *= _GROWTH
+        is_over = self._weight > _HEAVIEST or self._idle > _PATIENCE
+        is_far = (np.abs(site.excess) > _HOPELESS * site.rounding).any()
+        if self._stuck > 3 and is_far and (is_over or gap > _HOPELESS * max(rows.gain, allowed)):
+            self.status = Status.INFEASIBLE
+        elif is_over:
+            self.status = Status.STALLED
 
-
-class _Relative(LBFGS):
-    """Stops by how much the cost changes when each factor does by its own unit."""
-
-    def __init__(self, site: Site, tolerance: float, **options: Any) -> None:
-        super().__init__(min_gradient_norm=0, min_step_size=0, **options)
-        self._site, self._tolerance, self._norms = site, tolerance, [math.inf] * len(site.units)
-        self._slope, self._cost, self._record = math.inf, math.inf, 0
-
-    def slope_at(self, site: Site) -> float:
-        return np.dot(self._norms, site.units) / site.cost_scale
-
-    def _stop(self, iterate: Iterate, began: float, iteration: int, step_size: float) -> str | None:
-        frame = iterate.frame
-        if iterate.is_sound():
-            pairs = zip(frame.factors, frame.split(iterate.gradient), strict=True)
-            self._norms = [factor.norm(slope) for factor, slope in pairs]
-        slope, cost = self.slope_at(self._site), iterate.cost / self._site.cost_scale
-        if slope < self._slope / 2 or cost < self._cost - _GAIN:
-            self._slope, self._cost, self._record = min(slope, self._slope), cost, iteration
-        if slope <= self._tolerance or is_extreme(frame) or iteration > self._record + _IDLE:
-            return "The round is over."
-        return super()._stop(iterate, began, iteration, step_size)
-
-
-def _cone_of(frame: Frame) -> LinearOracle | None:
-    """The whole manifold as a set, if it has positive definite factors."""
-    sets = [IntervalOracle() if isinstance(f, PositiveFrame) else None for f in frame.factors]
-    return ProductOracle(sets) if any(sets) and frame.factors[0] is not frame else sets[0]
-
-
-def _generic_point(problem: Problem) -> Point:
-    manifold = problem.manifold
-    starts = [FreeRegion(factor).start() for factor in getattr(manifold, "manifolds", [manifold])]
-    return starts if hasattr(manifold, "manifolds") else starts[0]
+    def _retreat(self, found: Found) -> State:
+        """The cost has drawn the point away from the constraints."""
+        self._weight, self._steps = self._weight * _GROWTH, max(found.iterations // 2, 1)
+        self.status = Status.STALLED if self._weight > _HEAVIEST else None
+        return self.state._replace(length=0.0)

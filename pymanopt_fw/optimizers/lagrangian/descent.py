@@ -1,0 +1,165 @@
+"""The minimisation within a round."""
+
+import time
+from functools import partial
+from typing import NamedTuple
+
+from pymanopt import Problem
+from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ...geometry.frame import Frame, Point, Vector
+from ...geometry.manifolds import POSITIVE, is_a
+from ...oracles.adapter import OwnOracle, bind
+from ...oracles.free import FreeRegion
+from ...oracles.interval.oracle import IntervalOracle
+from ...oracles.product import ProductOracle
+from ...oracles.protocol import LinearOracle
+from ...oracles.region import Region
+from ...problems.iterates import Iterate, Move
+from ...problems.objective import Objective
+from ...steps.first_order import first_order_steps
+from ...steps.line_search import Backtracking
+from ...steps.progress import Stall
+from ..audit import Finding, audit
+from ..divergence import is_extreme
+from ..frank_wolfe import FrankWolfe
+from ..result import Status
+from ..run import Run
+from ..tolerance import Digits
+
+#: The rounding error of a matrix that is collapsing. Only interior steps follow it quickly.
+_COLLAPSING = 1e-12
+#: A round that may take more steps than this is left to ``FrankWolfe``, which has Newton steps.
+_CREEPING = 800
+#: The most Newton steps that end a round; the most products in each, and the residual sought.
+_NEWTON_STEPS, _PRODUCTS, _RESIDUAL = 6, 300, 1e-3
+
+
+class Aim(NamedTuple):
+    """A round ends at this share of the point, or this gain, or after so many steps."""
+
+    share: float
+    gain: float
+    steps: int
+
+
+class Found(NamedTuple):
+    """``is_audited`` says that the point has passed the test and the audit of ``FrankWolfe``."""
+
+    point: Point
+    cost: float
+    status: Status
+    iterations: int
+    is_audited: bool = False
+
+
+class Descent:
+    """Minimises over the oracle's set, and counts the work in the run's ``objective``."""
+
+    def __init__(self, options: Optimizer, objective: Objective) -> None:
+        self._options, self._objective, manifold = options, objective, objective.manifold
+        self._oracle = options._oracle or _whole(manifold, IntervalOracle())
+        self.region = bind(options._oracle or _whole(manifold, _Free()), manifold)
+        self._can_travel = options._oracle is None
+
+    def __call__(self, problem: Problem, frame: Frame, aim: Aim, is_last: bool) -> Found:
+        """Only the last round need prove anything. Until then, cheap steps do."""
+        iterate = Iterate(Objective(problem), frame)
+        if self._can_travel and aim.steps <= _CREEPING and iterate.is_sound():
+            iterate, status, count = self._travel(iterate, aim.gain, aim.steps)
+            if not is_last:
+                return Found(iterate.point, iterate.cost, status, count)
+            if self._can_travel and not has_edge(frame):
+                iterate, finding = self._finish(iterate, aim.gain)
+                if finding is not None:
+                    end = finding.better.iterate if finding.better else iterate
+                    return Found(end.point, end.cost, Status.CONVERGED, count, not any(finding))
+        optimizer = FrankWolfe(
+            self._oracle,
+            verbosity=0,
+            max_iterations=aim.steps,
+            max_time=self._objective.deadline - time.time(),
+            max_cost_evaluations=self._spare_evaluations(),
+        )
+        run = Run(optimizer, problem, iterate.point, partial(Digits, share=aim.share))
+        verdict = run.solve()
+        self._count(run.objective)
+        end, count = verdict.iterate, run._stopping.iterations
+        return Found(end.point, end.cost, verdict.status, count, verdict.converged)
+
+    def _travel(self, iterate: Iterate, gain: float, steps: int) -> tuple[Iterate, Status, int]:
+        """Quasi-Newton steps, until one promises less than this gain."""
+        objective, stall, status, count = iterate.objective, Stall(), Status.CONVERGED, 0
+        states = first_order_steps(iterate, self.region)
+        for count, state in enumerate((each for each in states if each.step), 1):
+            iterate = state.iterate
+            self._count(objective)
+            if not state.next_move or -state.next_move().slope <= gain or stall(state):
+                break
+            self._can_travel = not (is_collapsing(iterate.frame) or is_extreme(iterate.frame))
+            is_spent = self._spare_evaluations() <= 0 or time.time() > self._objective.deadline
+            if count >= steps or is_spent or not self._can_travel:
+                status = Status.MAX_ITERATIONS
+                break
+        self._count(objective)
+        return iterate, status, count
+
+    def _finish(self, iterate: Iterate, gain: float) -> tuple[Iterate, Finding | None]:
+        """Newton steps, and the audit once they promise less than this gain."""
+        for _ in range(_NEWTON_STEPS):
+            way, is_exact = _newton_direction(iterate)
+            move = Move("newton", iterate, way, iterate.frame.retraction(way))
+            if is_exact and -move.slope / 2 <= gain:
+                return iterate, audit(self.region, iterate, [], least_gain=gain)
+            if not (step := Backtracking(0)(move)):
+                break
+            iterate = step.end
+        return iterate, None
+
+    def _spare_evaluations(self) -> float:
+        return self._options._max_cost_evaluations - self._objective.cost_evaluations
+
+    def _count(self, inner: Objective) -> None:
+        self._objective.cost_evaluations += inner.cost_evaluations
+        self._objective.gradient_evaluations += inner.gradient_evaluations
+        inner.cost_evaluations = inner.gradient_evaluations = 0
+
+
+def _newton_direction(iterate: Iterate) -> tuple[Vector, bool]:
+    """By conjugate gradients, and whether they have converged."""
+    frame, residual = iterate.frame, -1.0 * iterate.gradient
+    way, total, square = residual, 0.0 * residual, frame.inner(residual, residual)
+    least = _RESIDUAL**2 * square
+    for _ in range(_PRODUCTS):
+        if square <= least or time.time() > iterate.objective.deadline:
+            break
+        image = iterate.hessian(way)
+        if not (bend := frame.inner(way, image)) > 0:
+            break
+        total, residual = total + square / bend * way, residual - square / bend * image
+        before, square = square, frame.inner(residual, residual)
+        way = residual + square / before * way
+    return total, square <= least
+
+
+def has_edge(frame: Frame) -> bool:
+    """Whether a factor is positive, so that a point can vanish while its gradient does too."""
+    return any(factor.has_chords and not factor.has_units for factor in frame.factors)
+
+
+def is_collapsing(frame: Frame) -> bool:
+    return any(f.rounding_error > _COLLAPSING for f in frame.factors if not f.has_units)
+
+
+class _Free(OwnOracle):
+    def _region(self, manifold: Manifold) -> Region:
+        return FreeRegion(manifold)
+
+
+def _whole(manifold: Manifold, cone: LinearOracle) -> LinearOracle:
+    """The whole manifold as a set, with this oracle for positive definite factors."""
+    if isinstance(manifold, Product):
+        return ProductOracle([cone if is_a(m, *POSITIVE) else None for m in manifold.manifolds])
+    return cone if is_a(manifold, *POSITIVE) else _Free()

@@ -1,0 +1,100 @@
+"""A small problem near a site, as dense matrices in units that its derivatives give."""
+
+import numpy as np
+
+from ...geometry.matrices import Array
+from ...oracles.region import Region
+from ...problems.lagrangian import ROUNDING, Site
+from ...problems.units import fitted_units
+from .chart import Chart
+from .quadratic import Quadratic
+
+#: For units, a derivative counts as at least this share of what it was a step ago. A slope that an
+#: exact step has just removed would otherwise shrink them all.
+_MEMORY = 0.1
+
+
+class Model:
+    """Its rows are the constraints', and then a box's limits.
+
+    Attributes:
+        rounding: That of each coordinate of the point.
+
+    Raises:
+        numpy.linalg.LinAlgError: If a derivative is not finite.
+    """
+
+    def __init__(self, site: Site, region: Region, weights: Array, last: "Model | None") -> None:
+        self.site, self.weights, self._region = site, weights, region
+        self._chart = chart = Chart(site.frame)
+        self._jacobian, hessian = jacobian, _ = self._derivatives()
+        self._sizes: Array = np.abs(np.vstack([jacobian, hessian]))
+        if last:
+            self._sizes = np.maximum(self._sizes, _MEMORY * last._sizes)
+        slopes, rows, bends = np.split(self._sizes, [1, len(weights)])
+        self._units, _, self.cost = units, _, cost = fitted_units(slopes[0], bends, rows)
+        self._is_limit = np.isfinite(self._limits(site))
+        sides = np.vstack([-np.eye(chart.size), np.eye(chart.size)])[self._is_limit]
+        rows, gradient = np.vstack([jacobian[1:], sides]) * units, jacobian[0] * units / cost
+        lengths = np.linalg.norm(rows, axis=1)
+        self._scales = np.where(lengths > 0, lengths, 1)
+        self.rounding = ROUNDING * chart.sizes() / units
+        reach = max(ROUNDING * np.abs(gradient).max(), self.rounding.max())
+        blurs = ROUNDING * reach * np.append(cost * np.linalg.norm(gradient), lengths)
+        site.blur, count = blurs[: len(weights)], len(weights) - 1
+        slack = np.append(
+            site.rounding[1:], np.abs(rows[count:]) @ (self.rounding + ROUNDING * reach)
+        )
+        self.quadratic = Quadratic(
+            gradient,
+            hessian * np.outer(units, units) / cost,
+            self.values(site),
+            rows / self._scales[:, None],
+            self.padded(site.lagrangian.is_equality),
+            slack / self._scales,
+        )
+
+    def padded(self, entries: Array) -> Array:
+        """The Lagrangian's entries as rows, with zeros for the limits."""
+        return np.append(entries[1:], np.zeros(self._is_limit.sum(), entries.dtype))
+
+    def values(self, site: Site) -> Array:
+        return np.append(site.values[1:], self._limits(site)[self._is_limit]) / self._scales
+
+    def weights_of(self, multipliers: Array) -> Array:
+        return np.append(1.0, multipliers * self.cost / self._scales)[: len(self.weights)]
+
+    def gradient(self, weights: Array) -> Array:
+        """The Lagrangian's, in the frame."""
+        return self._chart.unpack(weights @ self._jacobian)
+
+    def at(self, move: Array) -> Site | None:
+        curve = self.site.frame.retraction(self._chart.unpack(move * self._units))
+        return self.site.moved(self._region.restore(curve(1.0)))
+
+    def reach(self, move: Array) -> float:
+        """The most that a move changes a curved coordinate."""
+        return np.abs(move * self._units)[self._chart.is_curved].max(initial=0)
+
+    def _derivatives(self) -> tuple[Array, Array]:
+        site, chart = self.site, self._chart
+        product = site.lagrangian.products(site.frame, self.weights)
+        images, slopes = zip(*map(product, map(chart.unpack, np.eye(chart.size))), strict=True)
+        hessian, jacobian = np.array(list(map(chart.pack, images))), np.array(slopes).T
+        if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
+            raise np.linalg.LinAlgError("A derivative is not finite.")
+        # The slopes of a row that the manifold implies are only rounding.
+        jacobian[(np.abs(jacobian) <= (site.rounding * site.is_met)[:, None]) & chart.is_curved] = 0
+        return jacobian, (hessian + hessian.T) / 2
+
+    def _limits(self, site: Site) -> Array:
+        """How far each coordinate is below its lower limit, and then above its upper one."""
+        sides, parts = [], self._region.parts or [self._region]
+        for part, frame, size in zip(parts, site.frame.factors, self._chart.counts, strict=True):
+            if part.is_free or not part.limits:
+                sides.append(np.full((2, size), -np.inf))
+            else:
+                limits = np.array(part.limits)
+                ways = limits - frame.point if frame.has_units else np.log(limits / frame.point)
+                sides.append(ways.reshape(2, size) * [[1], [-1]])
+        return np.hstack(sides).ravel()

@@ -1,0 +1,198 @@
+"""One run of ``AugmentedLagrangian``: the order of its steps, its limits and its result."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ...geometry.frame import Point
+from ...geometry.manifolds import is_finite
+from ...inputs.clock import searching
+from ...oracles.adapter import read_start
+from ...oracles.region import ActiveConstraint, Region
+from ...problems.constraints import Term, weighted
+from ...problems.iterates import Iterate
+from ...problems.lagrangian import Lagrangian, Site
+from ...problems.lengths import rescaled
+from ...problems.objective import Objective
+from ..gradient_check import check_gradient
+from ..output import Output
+from ..result import LagrangianResult, Status
+from ..start import first_iterate
+from .descent import Descent
+from .newton import newton_steps, suits
+from .rounds import Rounds
+from .state import Progress, State
+
+#: Newton steps are tried from so many points at most, before the rounds go on alone.
+_TRIES = 3
+#: A start without a finite derivative moves this share of the way to the default one.
+_ASIDE = 1e-3
+#: Hand-written gradients are checked after so many iterations, then ever more rarely, and at these
+#: ends.
+_PATIENCE = 4
+_JUDGED = Status.CONVERGED, Status.STALLED, Status.INFEASIBLE, Status.MAX_ITERATIONS
+
+_NOTES = {
+    Status.STALLED: (
+        "No step helps, but the point is not proved optimal. Check that the functions are smooth, "
+        "and that the gradients of the constraints at their limits are independent."
+    ),
+    Status.NON_FINITE: "Pass an initial_point at which the cost and the constraints are finite.",
+    Status.UNBOUNDED: "Add a constraint that limits the point.",
+    Status.INFEASIBLE: "Loosen the constraints, or try another initial_point.",
+}
+_WRONG_GRADIENT = (
+    "The gradient of {} disagrees with its values, so the point may be wrong. Mend it, or let a "
+    "backend derive it."
+)
+
+
+class LagrangianRun:
+    """Call ``solve`` once."""
+
+    def __init__(self, optimizer: Optimizer, problem: Problem, start: Point | None) -> None:
+        self._options, self._began = optimizer, time.time()
+        self._objective = objective = Objective(problem)
+        with searching(optimizer._max_time):
+            self._descent = Descent(optimizer, objective)
+            self._region = region = self._descent.region
+            objective.deadline, objective.penalty = (
+                self._began + optimizer._max_time,
+                region.penalty,
+            )
+            for part in region.parts or [region]:
+                part.deadline = objective.deadline
+            start = _default_start(region, problem) if start is None else read_start(region, start)
+        lagrangian = Lagrangian(objective, problem, optimizer._constraints, start)
+        self._start = Site(lagrangian, Iterate.at(objective, start))
+        self._output = Output(optimizer, {"oracle": repr(optimizer._oracle)})
+        self._iterations, self._status = 0, Status.NON_FINITE
+
+    def solve(self) -> LagrangianResult:
+        with np.errstate(all="ignore"):
+            self._report(state := _first_state(self._start))
+            steps = self._steps(state)
+            while not (status := self._stop(state)):
+                if not (following := next(steps, None)):
+                    return self._result(state, self._status)
+                self._iterations += 1
+                self._report(state := following)
+            return self._result(state, status)
+
+    def _steps(self, state: State) -> Iterator[State]:
+        """Newton steps where they suit, and a round whenever they fail."""
+        site, region = state.site, self._region
+        if np.isfinite(site.values).all() and not is_finite(state.gradient):  # it may be nearby
+            way = site.frame.retraction(site.frame.way(region.ask_start(generic=True)))
+            state = _first_state(site.moved(region.restore(way(_ASIDE))) or site)
+        if not (np.isfinite(site.values).all() and is_finite(state.gradient)):
+            return
+        progress, rounds, tries = Progress(site.cost), None, _TRIES * suits(site, region)
+        while not (rounds and rounds.status):
+            if (tries := tries - 1) >= 0:
+                with suppress(np.linalg.LinAlgError):
+                    state = yield from newton_steps(state, region, progress)
+            if not rounds:
+                rounds = Rounds(state, self._descent, progress)
+            elif state.is_optimal:
+                rounds.begin(state)
+            yield (state := rounds.take())
+        self._status = rounds.status
+
+    def _stop(self, state: State) -> Status | None:
+        site, least = state.site, self._options._min_gradient_norm
+        if state.is_optimal or (
+            least and _row(state)["gradient_norm"] < least and site.is_feasible
+        ):
+            return Status.CONVERGED
+        is_due = self._iterations >= _PATIENCE and self._iterations.bit_count() == 1
+        if is_due and self._wrong_gradient(state):
+            return Status.STALLED
+        if self._iterations >= self._options._max_iterations:
+            return Status.MAX_ITERATIONS
+        if time.time() >= self._objective.deadline:
+            return Status.MAX_TIME
+        if self._objective.cost_evaluations >= self._options._max_cost_evaluations:
+            return Status.MAX_COST_EVALUATIONS
+        return Status.STALLED if 0 < state.length < self._options._min_step_size else None
+
+    def _report(self, state: State) -> None:
+        self._output.record(iteration=self._iterations, point=state.site.point, **_row(state))
+        if self._output.shows:
+            self._output.show(iteration=self._iterations, **_row(state))
+
+    def _wrong_gradient(self, state: State) -> str | None:
+        """The name of a function whose hand-written gradient disagrees with it."""
+        site, lagrangian, start = state.site, state.site.lagrangian, self._start
+        for term in lagrangian.terms:
+            if Objective(term.problem).has_written_gradient:
+                weights = state.weights if term.own(state.weights).any() else 1 + 0 * state.weights
+                iterate = Iterate(weighted([term], weights), site.frame)
+                iterate = rescaled(
+                    iterate, self._region.boxes, Iterate(iterate.objective, start.frame)
+                )
+                found = check_gradient(self._region, iterate, [start.point])
+                if any(multiple != 1 for multiple in found.multiples):
+                    return term.name
+        return None
+
+    def _result(self, state: State, status: Status) -> LagrangianResult:
+        site, seconds, note = state.site, time.time() - self._began, _NOTES.get(status, "")
+        if status in _JUDGED and (name := self._wrong_gradient(state)):
+            status, note = Status.STALLED, _WRONG_GRADIENT.format(name)
+        elif status is not Status.NON_FINITE and not site.is_feasible:
+            note = f"{_worst(site)} {note}"
+        sentence = f"{status.value} after {self._iterations} iterations, {seconds:.2f} seconds."
+        self._output.finish(sentence := f"Terminated - {sentence} {note}".rstrip())
+        active = {}
+        if is_finite(state.gradient):
+            active = self._region.active(site.frame, state.gradient)
+        holds = site.lagrangian.is_equality | (state.weights > 0) | (site.values >= -site.rounding)
+        for term in site.lagrangian.terms[1:]:
+            if number := int(term.own(holds).sum()):
+                pull = term.own(state.weights)
+                active[term.name] = ActiveConstraint(number, pull if pull.ndim else float(pull))
+        return LagrangianResult(
+            **_row(state),
+            point=site.point,
+            status=status,
+            active=active,
+            iterations=self._iterations,
+            stopping_criterion=sentence,
+            time=seconds,
+            step_size=state.length,
+            cost_evaluations=self._objective.cost_evaluations,
+            gradient_evaluations=self._objective.gradient_evaluations,
+            log=self._output.log,
+        )
+
+
+def _default_start(region: Region, problem: Problem) -> Point:
+    objective = weighted([Term.of_cost(problem)], np.ones(1))  # a constant has a gradient there
+    objective.penalty = region.penalty
+    return first_iterate(region, objective, None, region.can_project).point
+
+
+def _first_state(site: Site) -> State:
+    weights = site.lagrangian.cost_alone
+    return State(site, weights, site.lagrangian.gradient(site.frame, weights))
+
+
+def _row(state: State) -> dict[str, float]:
+    site = state.site
+    slope = site.frame.norm(state.gradient) if is_finite(state.gradient) else np.nan
+    violation = float(np.abs(site.excess).max())
+    return {"cost": site.cost, "gradient_norm": slope, "violation": violation}
+
+
+def _worst(site: Site) -> str:
+    """The row that is most roundings past its limit."""
+    worst = int(np.nan_to_num(np.abs(site.excess) / site.rounding).argmax())
+    term = next(term for term in site.lagrangian.terms if worst < term.place.stop)
+    entry = list(map(int, np.unravel_index(worst - term.place.start, term.shape)))
+    where = f", at entry {entry}" * bool(entry)
+    return f"The worst is {term.name}{where}, by {abs(site.values[worst]):.2g}."
