@@ -533,3 +533,23 @@ class TestWrittenGradients:
     def test_the_wrong_shape(self):
         with pytest.raises(ValueError, match=r"equalities has shape \(3, 2\).*\(2, 3\)"):
             run(manifolds.Euclidean(3), lambda x: x @ x, (lambda x: x[:2], lambda x: np.eye(3, 2)))
+
+
+def test_a_start_whose_entry_has_all_but_vanished():
+    start = np.array([[2, 1e-18]])
+    result = run(
+        manifolds.Positive(1, 2),
+        lambda x: anp.sum((x - 1) ** 2),
+        lambda x: x[0, 0] - 2,
+        None,
+        start,
+    )
+    assert result.converged and np.allclose(result.point, [2, 1])
+
+
+def test_a_set_whose_face_leaves_no_way_to_the_constraint():
+    sample, oracle = np.diag([1.0, 9.0]), fw.ConditionOracle(4)
+    result = run(
+        SPD(2), lambda x: anp.sum(sample * x), lambda x: anp.linalg.det(x) - 1, oracle=oracle
+    )
+    assert result.converged and result.cost == pytest.approx(2 + 9 / 2)

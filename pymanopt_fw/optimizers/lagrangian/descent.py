@@ -5,13 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 from pymanopt import Problem
-from pymanopt.manifolds import Product
+from pymanopt.manifolds import Positive, Product
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point, Vector
 from ...geometry.manifolds import POSITIVE, is_a
 from ...oracles.adapter import OwnOracle, bind
+from ...oracles.box import BoxOracle
 from ...oracles.free import FreeRegion
 from ...oracles.interval.oracle import IntervalOracle
 from ...oracles.product import ProductOracle
@@ -19,15 +20,16 @@ from ...oracles.protocol import LinearOracle
 from ...oracles.region import Region
 from ...problems.iterates import Iterate, Move
 from ...problems.objective import Objective
-from ...steps.first_order import first_order_steps
 from ...steps.line_search import Backtracking
 from ...steps.progress import Stall
+from ...steps.quasi_newton import QuasiNewton
+from ...steps.state import State
 from ..audit import Finding, audit
 from ..divergence import is_extreme
 from ..frank_wolfe import FrankWolfe
 from ..result import Status
 from ..run import Run
-from ..tolerance import Digits
+from ..tolerance import DIGITS, Digits
 
 #: The rounding error of a matrix that is collapsing. Only interior steps follow it quickly.
 _COLLAPSING = 1e-12
@@ -60,8 +62,8 @@ class Descent:
 
     def __init__(self, options: Optimizer, objective: Objective) -> None:
         self._options, self._objective, manifold = options, objective, objective.manifold
-        self._oracle = options._oracle or _whole(manifold, IntervalOracle())
-        self.region = bind(options._oracle or _whole(manifold, _Free()), manifold)
+        self._oracle = options._oracle or _whole(manifold, is_fenced=True)
+        self.region = bind(options._oracle or _whole(manifold, is_fenced=False), manifold)
         self._can_travel = options._oracle is None
 
     def __call__(self, problem: Problem, frame: Frame, aim: Aim, is_last: bool) -> Found:
@@ -83,7 +85,8 @@ class Descent:
             max_time=self._objective.deadline - time.time(),
             max_cost_evaluations=self._spare_evaluations(),
         )
-        run = Run(optimizer, problem, iterate.point, partial(Digits, share=aim.share))
+        share = DIGITS if self.region.has_models else aim.share  # a solver is exact at no more cost
+        run = Run(optimizer, problem, iterate.point, partial(Digits, share=share))
         verdict = run.solve()
         self._count(run.objective)
         end, count = verdict.iterate, run._stopping.iterations
@@ -92,11 +95,12 @@ class Descent:
     def _travel(self, iterate: Iterate, gain: float, steps: int) -> tuple[Iterate, Status, int]:
         """Quasi-Newton steps, until one promises less than this gain."""
         objective, stall, status, count = iterate.objective, Stall(), Status.CONVERGED, 0
-        states = first_order_steps(iterate, self.region)
-        for count, state in enumerate((each for each in states if each.step), 1):
-            iterate = state.iterate
+        model, search = QuasiNewton(), Backtracking(0)
+        while -(move := model.propose(iterate)).slope > gain and (step := search(move)):
+            iterate, count = step.end, count + 1
+            model.observe(step)
             self._count(objective)
-            if not state.next_move or -state.next_move().slope <= gain or stall(state):
+            if stall(State(iterate, step)):
                 break
             self._can_travel = not (is_collapsing(iterate.frame) or is_extreme(iterate.frame))
             is_spent = self._spare_evaluations() <= 0 or time.time() > self._objective.deadline
@@ -158,8 +162,10 @@ class _Free(OwnOracle):
         return FreeRegion(manifold)
 
 
-def _whole(manifold: Manifold, cone: LinearOracle) -> LinearOracle:
-    """The whole manifold as a set, with this oracle for positive definite factors."""
+def _whole(manifold: Manifold, is_fenced: bool) -> LinearOracle:
+    """The whole manifold as a set. A fence at zero shows a slope that a vanishing entry hides."""
     if isinstance(manifold, Product):
-        return ProductOracle([cone if is_a(m, *POSITIVE) else None for m in manifold.manifolds])
-    return cone if is_a(manifold, *POSITIVE) else _Free()
+        return ProductOracle([_whole(factor, is_fenced) for factor in manifold.manifolds])
+    if is_fenced and is_a(manifold, *POSITIVE, Positive):
+        return BoxOracle() if is_a(manifold, Positive) else IntervalOracle()
+    return _Free()

@@ -79,7 +79,8 @@ class Rounds:
         moved, is_alike = pull.slopes(end.values), np.ones(len(weights), bool)
         if not end.frame.norm(lagrangian.gradient(end.frame, lagrangian.cost_alone)):
             moved = lagrangian.cost_alone  # no row need pull against a constant cost
-        has_travelled = pull.total(site.values) - found.cost > rows.gain / 20
+        fall = pull.total(site.values) - found.cost
+        has_travelled = fall > rows.gain / 20
         before, after = rows.distance(site.excess), rows.distance(end.excess)
         far = after * (found.status is not Status.CONVERGED)
         if has_travelled:
@@ -89,10 +90,12 @@ class Rounds:
         if after > 2 * before and far > rows.gain**0.5:
             return self._retreat(found)
         if has_travelled:
-            self._rows = Rows(end, moved * is_alike, self._descent.region, rows.gain)
+            self._rows = Rows(
+                end, moved * is_alike, self._descent.region, max(rows.gain, fall / _GROWTH)
+            )
         end.blur = self._rows.blur
         is_cut = found.status is Status.MAX_ITERATIONS and self._steps < _MOST_STEPS
-        self._steps *= 1 + is_cut
+        self._steps *= 1 + (is_cut and fall < _GROWTH * rows.gain)
         self._weight *= _GROWTH if is_cut and after > 2 * before else 1
         gradient = lagrangian.gradient(end.frame, moved)
         self.state = State.after(site, end, (weights if is_cut else moved) * is_alike, gradient)

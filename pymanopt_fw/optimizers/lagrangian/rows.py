@@ -13,7 +13,7 @@ from ...problems.lagrangian import ROUNDING, Product, Site, with_lengths
 #: So many random moves measure the rows. The Hessian is balanced to this factor, in so many tries.
 _PROBES, _BALANCED, _BALANCINGS = 6, 10.0, 12
 #: The most Gauss-Newton steps; the most products in each, and the accuracy that they seek.
-_STEPS, _PRODUCTS, _ACCURACY = 8, 200, 1e-10
+_STEPS, _PRODUCTS, _ACCURACY = 30, 200, 1e-10
 #: A start may be an answer if its rows leave only this share of the gain.
 _BALANCE = 1e-6
 
@@ -84,18 +84,21 @@ class Rows:
 
     def restored(self, site: Site, gradient: Vector, held: Array) -> Site | None:
         """A point nearby that is on the held rows and meets all, by Gauss-Newton steps."""
-        best, held = None, np.append(False, held[1:])
+        best, held, pressure = None, np.append(False, held[1:]), gradient
         for _ in range(_STEPS):
             held, best = held | ~site.is_met, site if site.is_feasible else best
             misses = site.values * (held & (np.abs(site.values) > site.rounding / 4))
             if (np.abs(misses) <= site.rounding).all():
                 break
-            frame, pulls = site.frame, self._solve(site.frame, gradient, held, -misses)
-            move = self._move(frame, gradient, self._lagrangian.gradient(frame, pulls))
+            frame, pulls = site.frame, self._solve(site.frame, pressure, held, -misses)
+            move = self._move(frame, pressure, self._lagrangian.gradient(frame, pulls))
             end = site.moved(self._region.restore(frame.retraction(move)(1.0)))
-            if not end or self.distance(held * end.values) > 2 * self.distance(held * site.values):
-                break
-            site, end.blur = end, self.blur
+            if end and self.distance(held * end.values) < 0.9 * self.distance(held * site.values):
+                site, end.blur = end, self.blur
+            elif pressure is gradient and self._region.face(frame, gradient):
+                pressure = 0.0 * gradient  # the face leaves no way, so project on the set instead
+            else:
+                return next((each for each in (end, site) if each and each.is_feasible), best)
         return site if site.is_feasible else best
 
     def _move(self, frame: Frame, gradient: Vector, pull: Vector) -> Vector:
