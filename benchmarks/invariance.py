@@ -148,7 +148,7 @@ def frank_wolfe(program: Program, start: np.ndarray | None, has_box: bool = Fals
 
 def solvers_for(program: Program) -> dict[str, Callable]:
     functions = [f for f in (program.equalities, program.inequalities) if f]
-    points = program.start + np.array([[0.3], [0.7]])
+    points = program.start + np.random.default_rng(0).random((2, len(program.start)))
     with np.errstate(all="ignore"):
         is_linear = all(np.array_equal(*map(autograd.jacobian(f), points)) for f in functions)
     solvers = {

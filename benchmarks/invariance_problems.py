@@ -303,7 +303,9 @@ class Program:
     def violation(self, x: np.ndarray) -> float:
         sides = [self.lower - x, x - self.upper]
         sides += [np.abs(self.equalities(x))] if self.equalities else []
-        return np.concatenate(sides + ([self.inequalities(x)] if self.inequalities else [])).max()
+        return np.concatenate(sides + ([self.inequalities(x)] if self.inequalities else [])).max(
+            initial=0
+        )
 
     def posed(self, rng: np.random.Generator, form: Form) -> tuple["Program", Callable]:
         """The same in another form, and the way back to this one's point."""

@@ -237,5 +237,15 @@ class ProductFrame(Frame):
         return self.join([factor.random_vector(rng) for factor in self._factors])
 
 
+def with_lengths(frame: Frame, lengths: Sequence[Any]) -> Frame:
+    """The frame in which flat factors have these lengths. The rest, or ``None``, change nothing."""
+    factors = [
+        ScaledFrame(f.manifold, f.point, own) if f.has_units and own is not None else f
+        for f, own in zip(frame.factors, lengths, strict=True)
+    ]
+    is_product = isinstance(frame, ProductFrame)
+    return ProductFrame(frame.manifold, frame.point, factors) if is_product else factors[0]
+
+
 def joint_curve(curves: Sequence[Curve]) -> Curve:
     return lambda t: [curve(t) for curve in curves]

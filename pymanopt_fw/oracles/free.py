@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
+from pymanopt.manifolds import Positive
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.interval import Interval
-from ..geometry.manifolds import FLAT, frame_at, is_a, some_point
+from ..geometry.manifolds import FLAT, POSITIVE, frame_at, is_a, some_point
 from ..geometry.matrices import norm
 from ..geometry.positive import PositiveFrame
 from ..interior.block import Block
 from ..interior.matrices import MatrixBlock
 from ..interior.vectors import FreeBlock
+from .box import BoxOracle
 from .interval.contact import matrix_rays
+from .interval.oracle import IntervalOracle
 from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Ray, Region
 
 #: The size of a free vector's entries at the start: enough to tell a mixture's components apart.
@@ -41,6 +44,12 @@ class FreeRegion(Region):
         if not is_a(self.manifold, *FLAT):
             return point
         return _SPREAD * frame_at(self.manifold, point).random_vector(fixed_rng("free"))
+
+    @property
+    def fenced(self) -> Region:
+        if is_a(self.manifold, *POSITIVE):
+            return IntervalOracle()._region(self.manifold)
+        return BoxOracle()._region(self.manifold) if is_a(self.manifold, Positive) else self
 
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         if isinstance(frame, PositiveFrame):

@@ -137,5 +137,9 @@ class _Product(Region):
             for name, constraint in part.active(factor, slope).items()
         }
 
+    @property
+    def fenced(self) -> Region:
+        return self if self.own_vertex else _Product(self.manifold, [p.fenced for p in self.parts])
+
     def _each(self, frame: Frame, vector: Vector) -> Iterator[tuple[Region, Frame, Vector]]:
         return zip(self.parts, frame.factors, vector, strict=True)

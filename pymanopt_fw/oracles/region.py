@@ -252,6 +252,11 @@ class Region(Generic[FrameT]):
             for part in self.parts or [self]
         ]
 
+    @property
+    def fenced(self) -> "Region":
+        """The same set, with vertices that lie far out even where a positive factor is free."""
+        return self
+
     def _known(self, frame: FrameT, gradient: Vector) -> dict[Any, Any]:
         if self._memo[0] is not frame or self._memo[1] is not gradient:
             self._memo = frame, gradient, {}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from ..geometry.frame import Frame, Point, ScaledFrame, Vector, fixed_rng
-from ..geometry.manifolds import ProductFrame
+from ..geometry.frame import Frame, Point, Vector, fixed_rng
+from ..geometry.manifolds import ProductFrame, with_lengths
 from ..geometry.matrices import EPS, Array
 from .constraints import Constraint, Term, by_backend, each_array, nothing, weighted
 from .iterates import Iterate
@@ -100,16 +100,6 @@ class Lagrangian:
             return image, slopes
 
         return product
-
-
-def with_lengths(frame: Frame, lengths: Sequence[Any]) -> Frame:
-    """The frame in which each flat factor has these lengths. The other factors ignore theirs."""
-    factors = [
-        ScaledFrame(f.manifold, f.point, own) if f.has_units else f
-        for f, own in zip(frame.factors, lengths, strict=True)
-    ]
-    is_product = isinstance(frame, ProductFrame)
-    return ProductFrame(frame.manifold, frame.point, factors) if is_product else factors[0]
 
 
 def _fine_lengths(frame: Frame, start: Point) -> Array | None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.frame import FlatFrame, Frame, ScaledFrame, Vector, fixed_rng
-from ..geometry.manifolds import ProductFrame
+from ..geometry.manifolds import with_lengths
 from ..geometry.matrices import EPS, Array
 from .iterates import Iterate
 
@@ -70,15 +70,8 @@ def _range(frame: Frame, first: Frame, box: Box) -> Box:
 
 
 def _with_lengths(iterate: Iterate, lengths: Lengths) -> Iterate:
-    frame = iterate.frame
-    factors = [
-        ScaledFrame(each.manifold, each.point, lengths[i]) if i in lengths else each
-        for i, each in enumerate(frame.factors)
-    ]
-    is_product = isinstance(frame, ProductFrame)
-    return iterate.in_frame(
-        ProductFrame(frame.manifold, frame.point, factors) if is_product else factors[0]
-    )
+    places = range(len(iterate.frame.factors))
+    return iterate.in_frame(with_lengths(iterate.frame, list(map(lengths.get, places))))
 
 
 def _improved(

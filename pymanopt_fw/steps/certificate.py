@@ -90,7 +90,7 @@ class Certificate:
         margin = 2 * error + 1e-10 * iterate.size
         # Only a user's start can hide a costly vertex's gain.
         rough = self.is_corrective and iterate.is_trial
-        answer = self._region.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
+        answer = self._region.fenced.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None
         move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))

@@ -10,11 +10,17 @@ import numpy as np
 import pytest
 from helpers import by_autograd, by_hand, solve
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean
+from pymanopt.manifolds import Euclidean, Positive, Product
 from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 from sklearn.datasets import load_breast_cancer, load_wine
 
-from pymanopt_fw import BoxOracle, ConditionOracle, IntervalOracle, SpectrahedronOracle
+from pymanopt_fw import (
+    BoxOracle,
+    ConditionOracle,
+    IntervalOracle,
+    ProductOracle,
+    SpectrahedronOracle,
+)
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import invariance
@@ -126,6 +132,16 @@ def test_awkward_costs_in_a_box(name, shift, units, constant, is_derived):
     result = solve(problem, BoxOracle(*limits), start)
     assert result.converged and result.cost - constant == pytest.approx(best, abs=1e-7)
     assert solve(problem, BoxOracle(*limits), result.point).converged
+
+
+@pytest.mark.parametrize("manifold", [Positive(2, 2), SPD(2)], ids=str)
+def test_a_free_positive_factor_that_starts_all_but_vanished(manifold):
+    start = np.diag([1, 1e-18]) + isinstance(manifold, Positive) * np.eye(2)[::-1]
+    problem = by_autograd(
+        Product([manifold, Euclidean(1)]), lambda x, v: anp.sum((anp.diag(x) - 2) ** 2) + v @ v
+    )
+    result = solve(problem, ProductOracle([None, None]), [start, np.ones(1)])
+    assert result.converged and result.cost < 1e-12
 
 
 def test_the_result_is_in_the_users_units():

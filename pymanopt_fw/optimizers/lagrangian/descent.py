@@ -5,18 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 from pymanopt import Problem
-from pymanopt.manifolds import Positive, Product
+from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point, Vector
-from ...geometry.manifolds import POSITIVE, is_a
 from ...oracles.adapter import OwnOracle, bind
-from ...oracles.box import BoxOracle
 from ...oracles.free import FreeRegion
-from ...oracles.interval.oracle import IntervalOracle
 from ...oracles.product import ProductOracle
-from ...oracles.protocol import LinearOracle
 from ...oracles.region import Region
 from ...problems.iterates import Iterate, Move
 from ...problems.objective import Objective
@@ -62,8 +58,8 @@ class Descent:
 
     def __init__(self, options: Optimizer, objective: Objective) -> None:
         self._options, self._objective, manifold = options, objective, objective.manifold
-        self._oracle = options._oracle or _whole(manifold, is_fenced=True)
-        self.region = bind(options._oracle or _whole(manifold, is_fenced=False), manifold)
+        self._oracle = options._oracle or _Whole(is_fenced=True)
+        self.region = bind(options._oracle or _Whole(is_fenced=False), manifold)
         self._can_travel = options._oracle is None
 
     def __call__(self, problem: Problem, frame: Frame, aim: Aim, is_last: bool) -> Found:
@@ -157,15 +153,14 @@ def is_collapsing(frame: Frame) -> bool:
     return any(f.rounding_error > _COLLAPSING for f in frame.factors if not f.has_units)
 
 
-class _Free(OwnOracle):
-    def _region(self, manifold: Manifold) -> Region:
-        return FreeRegion(manifold)
-
-
-def _whole(manifold: Manifold, is_fenced: bool) -> LinearOracle:
+class _Whole(OwnOracle):
     """The whole manifold as a set. A fence at zero shows a slope that a vanishing entry hides."""
-    if isinstance(manifold, Product):
-        return ProductOracle([_whole(factor, is_fenced) for factor in manifold.manifolds])
-    if is_fenced and is_a(manifold, *POSITIVE, Positive):
-        return BoxOracle() if is_a(manifold, Positive) else IntervalOracle()
-    return _Free()
+
+    def __init__(self, is_fenced: bool) -> None:
+        self._is_fenced = is_fenced
+
+    def _region(self, manifold: Manifold) -> Region:
+        region: Region = FreeRegion(manifold)
+        if isinstance(manifold, Product):
+            region = ProductOracle([None] * len(manifold.manifolds))._region(manifold)
+        return region.fenced if self._is_fenced else region

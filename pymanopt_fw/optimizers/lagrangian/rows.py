@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ...geometry.frame import Frame, Vector, fixed_rng
+from ...geometry.manifolds import with_lengths
 from ...geometry.matrices import Array
 from ...oracles.region import Region
-from ...problems.lagrangian import ROUNDING, Product, Site, with_lengths
+from ...problems.lagrangian import ROUNDING, Product, Site
 
 #: So many random moves measure the rows. The Hessian is balanced to this factor, in so many tries.
 _PROBES, _BALANCED, _BALANCINGS = 6, 10.0, 12
