@@ -54,7 +54,8 @@ def audit(
         return Finding()
     if not region.has_models and (step := saddle_step(region, iterate, is_thorough, least_gain)):
         return Finding(State(step.end, step, may_be_optimal=False))
-    best = min([iterate, *earlier], key=lambda each: each.cost)
+    # Steps on models go uphill only from a point that is a little outside the set.
+    best = min([iterate, *(() if region.has_models else earlier)], key=lambda each: each.cost)
     excess = iterate.cost - best.cost - bound - 1e4 * iterate.noise
     if not (objective.has_written_gradient or excess > 0):
         return Finding()

@@ -136,8 +136,11 @@ class Digits(Tolerance):
         # In a flat space nothing tells a cost from a constant added to it, so only rounding counts.
         is_flat = all(factor.has_units for factor in iterate.frame.factors) and not self._has_models
         share = 0.0 if is_flat and self._share <= DIGITS else self._share
+        yardstick = scale.yardstick(iterate)
+        if self._has_models:  # their steps see through a constant by themselves
+            yardstick = max(yardstick, abs(iterate.cost))
         # If a constant hides the cost's size, what stands in for that may be much too large.
-        if (yardstick := scale.yardstick(iterate)) < abs(iterate.cost):
+        if yardstick < abs(iterate.cost):
             yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
         return share * yardstick + self.noise(iterate)
 
@@ -259,6 +262,9 @@ class MinGap(Tolerance):
 
     def allowed_error(self, iterate: Iterate) -> float:
         return self._gap
+
+    def noise(self, iterate: Iterate) -> float:
+        return self._digits.noise(iterate)
 
     def useful_bound(self, iterate: Iterate) -> float:
         return self._gap

@@ -34,6 +34,9 @@ class Goal(Protocol):
     def allowed_error(self, iterate: Iterate) -> float:
         """About how far above its least the cost may be left."""
 
+    def noise(self, iterate: Iterate) -> float:
+        """The part of that which is only rounding."""
+
     def rescaled(self, iterate: Iterate) -> Iterate:
         """The iterate, with lengths for its flat factors that suit the cost there."""
 
