@@ -59,6 +59,20 @@ def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> St
     return gentle
 
 
+def describe_growth(region: Region, iterate: Iterate) -> str:
+    """Names the entry that moves most along the steepest way to infinity."""
+    frame, slope = iterate.frame, iterate.gradient
+    rays = [ray for ray in region.rays(frame, slope) if ray.outward]
+    if not rays:
+        return ""
+    way = min(rays, key=lambda ray: frame.inner(slope, ray.direction) + ray.slope).direction
+    index = int(np.argmax(list(map(lambda f, v: f.norm(v), frame.factors, frame.split(way)))))
+    move = frame.factors[index].tangent(frame.split(way)[index])
+    entry = np.unravel_index(np.abs(move).argmax(), move.shape)
+    name = f"entry {list(map(int, entry))}" + f" of factor {index}" * (len(frame.factors) > 1)
+    return f"It falls as {name} {'grows' if move[entry].real > 0 else 'goes down'}. "
+
+
 def _followed(move: Move, ray: Ray) -> Status | None:
     """What a way out shows, if the cost is still falling at its far end."""
     if not ray.outward and move.at(1.0) is None:

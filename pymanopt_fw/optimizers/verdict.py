@@ -7,7 +7,7 @@ from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
-from .divergence import divergence
+from .divergence import describe_growth, divergence
 from .result import Status
 from .singular import describe_singular
 from .tolerance import Tolerance
@@ -85,4 +85,5 @@ def verdict(
         return Verdict(iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local)
     if status is Status.STALLED and certificate.has_poor_vertex(iterate):
         return Verdict(iterate, step, status, _POOR_VERTEX)
-    return Verdict(iterate, step, status, _NOTES.get(status, ""))
+    way = describe_growth(region, iterate) if status is Status.UNBOUNDED else ""
+    return Verdict(iterate, step, status, way + _NOTES.get(status, ""))
