@@ -41,10 +41,11 @@ class Basis:
     KINDS = (*POSITIVE, manifolds.Positive, manifolds.Symmetric, manifolds.Euclidean)
 
     def __init__(self, manifold: Manifold) -> None:
-        self.is_product = isinstance(manifold, manifolds.Product)
+        self.manifold, self.is_product = manifold, isinstance(manifold, manifolds.Product)
         #: For each factor, its copies.
         self.factors: list[list[Piece]] = []
         self.size = 0
+        self._whitening: tuple[Frame | None, Array] = None, np.zeros(0)
         for factor in manifold.manifolds if self.is_product else [manifold]:
             self.factors.append(list(self._pieces(factor)))
         self.pieces = [piece for copies in self.factors for piece in copies]
@@ -92,6 +93,8 @@ class Basis:
 
     def whitening(self, frame: Frame) -> Array:
         """The matrix that takes a packed tangent vector to its packed coordinates in the frame."""
+        if self._whitening[0] is frame:
+            return self._whitening[1]
         blocks: list[Array] = []
         for factor, copies in zip(frame.factors, self.factors, strict=True):
             if isinstance(factor, PositiveFrame):
@@ -100,4 +103,5 @@ class Basis:
                 blocks.append(np.diag(1 / factor.point.ravel()))
             else:
                 blocks.append(np.eye(copies[-1].place.stop - copies[0].place.start))
-        return blocks[0] if len(blocks) == 1 else scipy.linalg.block_diag(*blocks)
+        self._whitening = frame, scipy.linalg.block_diag(*blocks)
+        return self._whitening[1]

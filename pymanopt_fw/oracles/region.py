@@ -49,6 +49,23 @@ class Answer(NamedTuple):
         )
 
 
+class Model(NamedTuple):
+    """The least of a quadratic model over a set."""
+
+    answer: Answer
+    #: How far above that least the answer may be: infinite if a trust region holds it.
+    error: float
+    #: The most that the model could gain from the point, or lose by making it feasible.
+    promise: float
+    #: An error that the solver cannot be expected to go below.
+    resolution: float
+    #: Whether the point meets every row to that row's own rounding, and whether the answer does.
+    was_feasible: bool
+    is_feasible: bool
+    #: The radii of a box that just holds the step, shaped by the model's own units.
+    extent: Array
+
+
 class Face(NamedTuple):
     """The piece of the boundary that the gradient presses a point against."""
 
@@ -185,15 +202,30 @@ class Region(Generic[FrameT]):
         return None
 
     def minimise_model(
-        self, frame: FrameT, gradient: Vector, hessian: Array, scale: float
-    ) -> Answer | None:
+        self,
+        frame: FrameT,
+        gradient: Vector,
+        hessian: Array,
+        aim: float,
+        allowed: float,
+        radii: Array | None,
+    ) -> Model | None:
         """The least of a quadratic model plus the penalty; ``None`` if it is not found.
 
         Args:
             hessian: Positive semidefinite, in the ``Basis`` of the frame's coordinates.
-            scale: How much the cost varies when the point's leading digit changes.
+            aim: An error that is small enough, however little the step gains.
+            allowed: One to go below, even where the solver's resolution makes that costly.
+            radii: A trust region: a multiple of an earlier model's ``extent``.
         """
         return None
+
+    def normals(self, frame: FrameT) -> Array:
+        """A row for each that held the last model's step: in the ``Basis``, then auxiliaries."""
+        raise NotImplementedError
+
+    def settle(self, frame: FrameT, gradient: Vector, error: float) -> None:
+        """Hear that models have left about so much to gain here, which may spare a vertex."""
 
     def rays(self, frame: FrameT, gradient: Vector) -> Iterator[Ray]:
         """The ways out through open sides, where the point is extreme enough to be taking one."""

@@ -27,7 +27,7 @@ def corrective_steps(
 ) -> Steps:
     """The steps end when none lowers the cost, or when Newton's have left only rounding."""
     if region.has_models:
-        yield from proximal_steps(state.iterate, region)
+        yield from proximal_steps(state.iterate, region, goal)
         return
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
     # A restart follows a false convergence, which first-order steps would only repeat.

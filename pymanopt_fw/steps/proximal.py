@@ -4,196 +4,178 @@ Lee, Sun and Saunders, Proximal Newton-type methods for minimizing composite fun
 product such factors take turns, and first-order steps then settle the others.
 """
 
+import copy
 import math
 import time
-from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.basis import Basis
-from ..geometry.frame import Frame, Vector, fixed_rng
-from ..geometry.manifolds import frame_at
-from ..geometry.matrices import Array, hermitian
-from ..interior.dense import made_positive
-from ..oracles.region import Answer, Region, ending_at
+from ..geometry.matrices import EPS, Array
+from ..oracles.region import FAR, Model, Region
 from ..problems.iterates import Iterate, Move, Step
+from .curvature import Curvature
 from .first_order import first_order_steps
+from .group import Group, Reduced
 from .progress import Stall
-from .state import State, Steps, follow
+from .state import Goal, State, Steps, follow
 
-#: A solver's noise, as a share of the cost's scale.
-_NOISE = 1e-9
-#: A point may be optimal if the model foretold its gradient to this share of that scale.
-_FORETOLD = 1e-7
-#: So many steps in a row may neither gain nor be the shortest yet.
-_PATIENCE = 2
+#: A model is exact if it foretells the cost to this share of its gain, and is close by the second.
+_EXACT, _CLOSE = 1e-7, 0.1
+#: So many steps in a row may neither gain nor halve the error; and so many while they adapt.
+_PATIENCE, _ADAPTING = 3, 30
 #: Unless the model is exact, a step keeps this share of each eigenvalue, and of a positive entry.
 _KEPT = 0.01
 #: The shares of a step that are tried, in turn, for as long as the cost falls.
-_SHARES = (1.0, 0.99, 0.9, 0.7, *(0.5**k for k in range(1, 40)))
-#: The curvature of a face is measured over this share of the point.
-_NUDGE = 1e-7
+_SHARES = (1.0, 0.99, 0.9, 0.7, *(0.5**k for k in range(1, 100)))
+#: A step that is cut to less than this share damps the next. A good one eases that by the second.
+_CUT, _EASING = 0.01, 10.0
 #: An eigenvalue that has shrunk to about this share of the start's is on its way to zero.
 _VANISHED = 1e-7
-#: The most steps that the other factors take in a turn, and the most unknowns that are modelled.
-_OTHER_STEPS, _OTHER_UNKNOWNS = 200, 100
+#: Errors that fall more slowly than this are noise.
+_SLOWEST = 0.999
+#: The most steps that the other factors take in a turn.
+_OTHER_STEPS = 200
 
 
-def proximal_steps(iterate: Iterate, region: Region) -> Steps:
+def proximal_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
+    """They aim at an error that is lost in rounding, which no constant in the cost can hide."""
     parts, start = region.parts or [region], iterate
-    groups = [_Group(region, i) for i, part in enumerate(parts) if part.solves_models]
-    has_others = len(groups) < len(parts)
-    shortest, idle, end = math.inf, 0, _settled(iterate, region) if has_others else iterate
-    while idle < _PATIENCE:
+    players = [_Player(Group(region, i)) for i, part in enumerate(parts) if part.solves_models]
+    has_others = len(players) < len(parts)
+    least, idle, end = math.inf, 0.0, _settled(iterate, region, goal)[0] if has_others else iterate
+    last = math.inf
+    while idle < 1:
         turns = []
-        for group in groups:
-            turns.append(turn := group.turn(end))
-            end = turn.end
-        end = _settled(end, region) if has_others else end
-        if end is iterate:
-            return
+        for player in players:
+            turns.append(player.turn(end, goal))
+            end = turns[-1].end
+        end, error = _settled(end, region, goal) if has_others else (end, 0.0)
+        error += sum(turn.error for turn in turns)
+        # Turns, and curvature that the model has reflected, leave a geometric series of gains.
+        rate = error / last if error < min(last, 2 * (iterate.cost - end.cost)) else 0.0
+        last, error = error if error < math.inf else last, error / (1 - min(rate, _SLOWEST))
+        aim = _aim(end, goal) + sum(turn.resolution for turn in turns)
+        if error <= FAR * aim:
+            for player in players:
+                player.group.settle(end, error)
         step = Step("newton", iterate, end, iterate.frame.difference(end.point))
-        misfit = max(g.misfit(turn, end) for g, turn in zip(groups, turns, strict=True))
-        error, scale = sum(turn.promise for turn in turns), sum(turn.scale for turn in turns)
         remainder = -_VANISHED * end.frame.difference(start.point)
-        # A solver's error is a share of what the step gained, which may dwarf what is left.
-        is_sharp = _NOISE * error < _FORETOLD * max(end.size, _NOISE**4 * start.size)
-        yield State(end, step, is_sharp and misfit < _FORETOLD, None, error, remainder)
-        pairs = zip(iterate.frame.factors, iterate.frame.split(step.vector), strict=True)
-        length = max(factor.visible_share(part) for factor, part in pairs)
-        has_gained = end.cost < iterate.cost - _NOISE * min(scale, end.size)
-        idle = 0 if has_gained or length < 0.98 * shortest else idle + 1
-        shortest, iterate = length if has_gained else min(shortest, length), end
+        is_still, is_adapting = end is iterate, any(turn.is_adapting for turn in turns)
+        yield State(end, None if is_still else step, error <= aim, None, error, remainder)
+        if is_still and not is_adapting:
+            return
+        has_gained = iterate.cost - end.cost > aim
+        idle += 1 / (_ADAPTING if is_adapting else _PATIENCE)
+        idle = 0 if has_gained or error < least / 2 else idle
+        least, iterate = error if has_gained else min(least, error), end
 
 
-def _settled(iterate: Iterate, region: Region) -> Iterate:
-    """First-order steps leave the factors that solve models where they are."""
-    steps = follow(State(iterate), first_order_steps(iterate, region), Stall())
+def _aim(iterate: Iterate, goal: Goal) -> float:
+    """The rounding of the way from the start excuses only an exact fit."""
+    noise, cost = goal.noise(iterate), abs(iterate.cost)
+    return noise if cost < FAR * noise else min(noise, FAR * (EPS * cost + iterate.noise))
+
+
+def _settled(iterate: Iterate, region: Region, goal: Goal) -> tuple[Iterate, float]:
+    """After first-order steps, which leave alone the factors that solve models; and their gain."""
+    end = goal.rescaled(iterate)
+    steps = follow(State(end), first_order_steps(end, region), Stall())
     for state in islice(steps, _OTHER_STEPS):
-        iterate = state.iterate
+        end = state.iterate
         if time.time() > iterate.objective.deadline:
-            break
-    return iterate
+            return end, math.inf
+    return end, math.inf if next(steps, None) else max(iterate.cost - end.cost, 0.0)
 
 
 class _Turn(NamedTuple):
-    origin: Iterate
     end: Iterate
-    #: How much the cost varies at the origin, and the gain that the model promised.
-    scale: float
-    promise: float
-    #: The gradient that it foretold, if the step was whole.
-    gradient: Vector | None = None
+    #: What is left to gain there, and how much of that a solver could not resolve.
+    error: float = math.inf
+    resolution: float = 0.0
+    #: Whether the step was damped or held, so that the next will differ.
+    is_adapting: bool = False
 
 
-class _Group:
-    """The factors that one set governs: all of them, or one of a product of sets."""
+class _Player:
+    """One group's steps. Its Hessian is multiplied by a damping, which no origin or unit changes.
 
-    def __init__(self, region: Region, index: int) -> None:
-        self._region, self._index = region, index
-        self._part = region.parts[index] if region.parts else region
-        self._basis = Basis(self._part.manifold)
+    Where the model has no least value, a trust region takes the place of curvature.
+    """
 
-    def turn(self, iterate: Iterate) -> _Turn:
-        frame, gradient = self._frame(iterate), self._own(iterate.gradient)
-        others = list(self._other_directions(iterate))
-        if (model := self._model(iterate, others)) is None:
-            return _Turn(iterate, iterate, 0.0, math.inf)
-        hessian, response = model
-        leading = self._basis.pack(frame.coordinates(frame.point))
-        scale = frame.sensitivity(gradient) + (hessian.diagonal() * leading**2).max()
-        answer = self._part.minimise_model(frame, gradient, hessian, min(scale, iterate.size))
-        if answer is None:  # the vertex is a way down too
-            answer, hessian = self._part.ask(frame, gradient), 0 * hessian
-        assert answer is not None
-        direction = self._basis.pack(answer.direction)
-        move = self._move(iterate, answer, others, response @ direction)
-        curvature = direction @ hessian @ direction
-        t = _search(move, self._room(answer.direction), curvature, scale)
-        if not (step := t and move.step(t)):
-            return _Turn(iterate, iterate, scale, max(answer.gap - curvature / 2, 0.0))
-        foretold = gradient + frame.join(self._parts(hessian @ direction)) if t == 1 else None
-        return _Turn(iterate, step.end, scale, max(answer.gap - curvature / 2, 0.0), foretold)
+    def __init__(self, group: Group) -> None:
+        self.group, self._damping = group, 1.0
+        self._radii: Array | None = None
 
-    def misfit(self, turn: _Turn, end: Iterate) -> float:
-        """How far the gradient is from the model's, whose least the point is."""
-        if turn.gradient is None:
-            return 0.0 if turn.end is turn.origin else math.inf
-        frame = self._frame(end)
-        foretold = frame.pull_back(self._frame(turn.origin), turn.gradient)
-        return frame.sensitivity(self._own(end.gradient) - foretold) / (turn.scale or 1.0)
+    def turn(self, iterate: Iterate, goal: Goal) -> _Turn:
+        group, damping, allowed = self.group, self._damping, goal.allowed_error(iterate)
+        if (reduced := group.reduced(iterate)) is None:
+            return _Turn(iterate)
+        (frame, gradient), noise = group.view(iterate), min(_aim(iterate, goal), allowed)
+        curvature = Curvature(reduced.hessian, lambda: group.part.normals(frame))
+        matrix, was_plain = curvature.damped(damping), damping == 1 and self._radii is None
+        model = group.part.minimise_model(frame, gradient, matrix, noise, allowed, self._radii)
+        if model is None:
+            self._damping, self._radii = 1.0, None
+            return _Turn(iterate, is_adapting=not was_plain)
+        noise += model.resolution
+        move = group.move(iterate, model.answer, reduced)
+        t, misfit = self._search(move, model, reduced, noise)
+        end = step.end if t and (step := move.step(t)) else iterate
+        if damping != 1 or model.error == math.inf:
+            return _Turn(end, is_adapting=True)
+        error = model.promise if model.was_feasible else math.inf
+        if end is not iterate and t == 1:
+            error = model.promise if model.is_feasible else math.inf
+            if model.is_feasible and misfit < _CLOSE and not group.has_others:
+                error = min(error, model.error + 2 * curvature.gain(self._misfit(move, matrix)))
+        if error <= FAR * noise and not curvature.is_convex:
+            curvature = Curvature(reduced.hessian, lambda: group.part.normals(frame))
+            if lower := self._escape(end, curvature, error + noise):
+                return _Turn(lower)
+        return _Turn(end, error + reduced.gain, model.resolution)
 
-    def _model(
-        self, iterate: Iterate, others: Sequence[tuple[int, Vector]]
-    ) -> tuple[Array, Array] | None:
-        """The Hessian, made positive, if the others follow as Newton would; and how they do."""
-        frame, size = iterate.frame, self._basis.size
-        columns = np.zeros((size + len(others), size + len(others)))
-        # A run's first product can be only a difference of gradients, so it is taken again.
-        for k in () if iterate.objective.is_linear else (0, *range(len(columns))):
-            if time.time() > iterate.objective.deadline:
-                return None
-            if k < size:
-                own = self._frame(iterate).join(self._parts(np.eye(1, size, k)[0]))
-                vector = _alone(iterate, self._index, own) if self._region.parts else own
-            else:
-                vector = _alone(iterate, *others[k - size])
-            product = iterate.hessian(vector)
-            columns[k, :size] = self._basis.pack(self._own(product))
-            if k >= size:
-                index, along = others[k - size]
-                product[index] = product[index] + self._face_curvature(iterate, index, along)
-                columns[k, size:] = [frame.factors[i].inner(v, product[i]) for i, v in others]
-        own, across, theirs = columns[:size, :size], columns[size:, :size], columns[size:, size:]
-        response = -_inverse_where_positive(hermitian(theirs)) @ across if others else across
-        reduced = hermitian(own + across.T @ response)
-        return made_positive(reduced, np.zeros(size)) if reduced.any() else reduced, response
+    def _search(
+        self, move: Move, model: Model, reduced: Reduced, noise: float
+    ) -> tuple[float, float]:
+        """The share of the move to take, and the share of its gain by which the model was off."""
+        origin, end = move.origin, move.at(1.0)
+        # The penalty is convex, so its chord lies above it, and needs no more evaluations.
+        rise = end.penalty - origin.penalty if end else math.inf
 
-    def _other_directions(self, iterate: Iterate) -> Iterator[tuple[int, Vector]]:
-        """Vectors that span the faces on which the other factors lie."""
-        rng = fixed_rng("basis")
-        for index, part in enumerate(self._region.parts):
-            factor = iterate.frame.factors[index]
-            if not part.solves_models and factor.manifold.dim <= _OTHER_UNKNOWNS:
-                face = part.face(factor, iterate.gradient[index])
-                for _ in range(int(factor.manifold.dim)):
-                    vector = factor.random_vector(rng)
-                    along = face.restrict(vector) if face else vector
-                    if factor.norm(along) > 1e-6 * factor.norm(vector):
-                        yield index, along
+        def change(t: float) -> float:
+            return move.smooth_change(t) + t * rise if math.isfinite(rise) else move.change(t)
 
-    def _face_curvature(self, iterate: Iterate, index: int, vector: Vector) -> Vector:
-        """What following a curved face adds to a Hessian product."""
-        part, frame = self._region.parts[index], iterate.frame.factors[index]
-        gradient, t = iterate.gradient[index], _NUDGE * (frame.unit or 1.0) / frame.norm(vector)
-        if face := part.face(frame, gradient):
-            end = frame_at(frame.manifold, part.restore(frame.line(vector)(t)))
-            if there := part.face(end, carried := end.pull_back(frame, gradient)):
-                return (frame.pull_back(end, there.restrict(carried)) - face.restrict(gradient)) / t
-        return 0 * vector
+        direction = self.group.basis.pack(model.answer.direction)
+        slope, bend = move.slope + rise, direction @ reduced.hessian @ direction
+        is_sound = end is not None and change(1.0) < math.inf and end.is_sound()
+        foretold, misfit = slope + bend / 2, math.inf
+        if is_sound:
+            misfit = max(abs(change(1.0) - foretold) - noise, 0) / (abs(foretold) or noise or 1.0)
+        # A model leads uphill only from a point that is a little outside the set, or by noise.
+        if misfit <= _EXACT or (is_sound and not model.was_feasible and foretold > -noise):
+            t = room = 1.0
+        else:
+            room = min(self._room(model.answer.direction), 1.0 if is_sound else 1 - _KEPT)
+            t, least = 0.0, 0.0
+            for share in _SHARES:
+                if (value := change(room * share)) < least:
+                    t, least = room * share, value
+                elif t or share * model.promise < noise:
+                    break
+        if 0 < t < (1 if self._damping > 1 else _CUT) * room:
+            self._damping = max(self._damping * room / t / 2, 1.0)
+        elif t == 1 >= self._damping and bend < 0 and change(1.0) < min(slope, -noise):
+            self._damping /= 2  # a concave cost falls ever faster
+        else:
+            self._damping = max(self._damping / _EASING * bool(t), 1.0)
+        growth = FAR if misfit <= _EXACT else _EASING
+        self._radii = growth * t * model.extent if t and model.error == math.inf else None
+        return t, misfit
 
-    def _move(
-        self, iterate: Iterate, answer: Answer, others: Sequence[tuple[int, Vector]], shares: Array
-    ) -> Move:
-        chord = ending_at(answer.point, self._frame(iterate).chord(answer.direction))
-        if not self._region.parts:
-            return Move("newton", iterate, answer.direction, chord)
-        frame, direction = iterate.frame, _alone(iterate, self._index, answer.direction)
-        for (index, vector), share in zip(others, shares.tolist(), strict=True):
-            direction[index] = direction[index] + share * vector
-        lines = {i: frame.factors[i].line(direction[i]) for i in dict(others)}
-
-        def curve(t: float) -> list[Vector]:
-            moved = {i: self._region.parts[i].restore(line(t)) for i, line in lines.items()}
-            moved[self._index] = chord(t)
-            return [moved.get(i, part) for i, part in enumerate(iterate.point)]
-
-        return Move("newton", iterate, direction, curve)
-
-    def _room(self, direction: Vector) -> float:
-        pairs = zip(self._basis.pieces, self._basis.split(direction), strict=True)
+    def _room(self, direction: Array) -> float:
+        pairs = zip(self.group.basis.pieces, self.group.basis.split(direction), strict=True)
         falls = [
             -(np.linalg.eigvalsh(part) if piece.packing else part).min()
             for piece, part in pairs
@@ -201,49 +183,28 @@ class _Group:
         ]
         return (1 - _KEPT) / max([1 - _KEPT, *falls])
 
-    def _frame(self, iterate: Iterate) -> Frame:
-        return iterate.frame.factors[self._index] if self._region.parts else iterate.frame
+    def _misfit(self, move: Move, matrix: Array) -> Array:
+        """How far the gradient at the end is from the model's, which its multipliers balance."""
+        origin, end, pack = move.origin, move.at(1.0), self.group.basis.pack
+        assert end is not None
+        change = origin.frame.pull_back(end.frame, end.gradient) - origin.gradient
+        return pack(change) - matrix @ pack(move.direction)
 
-    def _own(self, vector: Vector) -> Vector:
-        return vector[self._index] if self._region.parts else vector
+    def _escape(self, iterate: Iterate, curvature: Curvature, noise: float) -> Iterate | None:
+        """A lower point along negative curvature, from models whose gradients are tilted that way.
 
-    def _parts(self, packed: Array) -> Sequence[Vector]:
-        vector = self._basis.unpack(packed)
-        return vector if self._basis.is_product else [vector]
-
-
-def _alone(iterate: Iterate, index: int, vector: Vector) -> Vector:
-    return iterate.frame.join(
-        [vector if i == index else 0.0 * g for i, g in enumerate(iterate.gradient)]
-    )
-
-
-def _inverse_where_positive(matrix: Array) -> Array:
-    roots = np.sqrt(np.abs(matrix.diagonal()))
-    roots[roots == 0] = 1
-    values, vectors = np.linalg.eigh(matrix / roots / roots[:, None])
-    kept = values > _NOISE * np.abs(values).max()
-    vectors = vectors[:, kept] / roots[:, None]
-    return vectors / values[kept] @ vectors.T
-
-
-def _search(move: Move, room: float, curvature: float, scale: float) -> float:
-    """The share of the move to take; 0 if none gains. Costs are cheap beside a subproblem."""
-    origin, end = move.origin, move.at(1.0)
-    # The penalty is convex, so its chord lies above it, and needs no more evaluations.
-    rise = end.penalty - origin.penalty if end else math.inf
-
-    def change(t: float) -> float:
-        return move.smooth_change(t) + t * rise if math.isfinite(rise) else move.change(t)
-
-    if end:  # an exact model leads uphill only from a point that was a little outside the set
-        noise = _NOISE * min(scale, abs(end.cost) + 1e-4 * scale) + 1e-14 * abs(origin.cost)
-        if abs(change(1.0) - (move.slope + rise + curvature / 2)) <= noise < math.inf:
-            return 1.0
-    best, least = 0.0, 0.0
-    for share in _SHARES:
-        if (value := change(room * share)) < least:
-            best, least = room * share, value
-        elif best:
-            break
-    return best
+        A long step finds a far corner, and a short one follows a curved boundary.
+        """
+        if curvature.way_down is None:
+            return None
+        (frame, gradient), matrix = self.group.view(iterate), curvature.matrix
+        tilt = self.group.vector(frame, matrix @ curvature.way_down)
+        part = copy.copy(self.group.part)  # so that the set keeps the true model's multipliers
+        for length in [s * (k * noise) ** 0.5 or s for k in (FAR**7, FAR**2) for s in (1, -1)]:
+            tilted = gradient - length * tilt
+            if model := part.minimise_model(frame, tilted, matrix, 0.0, math.inf, None):
+                move = self.group.move(iterate, model.answer)
+                for t in _SHARES[:40:3]:
+                    if move.change(t) < -10 * noise and (step := move.step(t)):
+                        return step.end
+        return None

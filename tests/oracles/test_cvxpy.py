@@ -86,10 +86,14 @@ def case(name, cost, seed):
     return problem, CvxpyOracle(constraints, penalty=penalty), best
 
 
+def fail(*arguments, **options):
+    raise solvers.SolveError
+
+
 @pytest.fixture
 def solves(monkeypatch):
-    calls, real = [], solvers._first_success
-    monkeypatch.setattr(solvers, "_first_success", lambda *a: calls.append(1) or real(*a))
+    calls, real = [], solvers._by_clarabel
+    monkeypatch.setattr(solvers, "_by_clarabel", lambda *a, **k: calls.append(1) or real(*a, **k))
     return calls
 
 
@@ -182,7 +186,7 @@ class TestAgainstDirectSolves:
 
     def test_a_failed_subproblem_is_tried_another_way(self, monkeypatch):
         problem, oracle, best = case("three ceilings", "likelihood", 0)
-        monkeypatch.setattr(solvers, "_by_clarabel", lambda *a, **k: None)
+        monkeypatch.setattr(solvers, "_by_clarabel", fail)
         result = solve(problem, oracle)
         assert result.converged and result.cost == pytest.approx(best, rel=1e-6)
 
@@ -190,7 +194,7 @@ class TestAgainstDirectSolves:
         problem, oracle, _ = case("three ceilings", "likelihood", 0)
         start = oracle.initial_point(problem.manifold)
         for name in "_by_clarabel", "_by_cvxpy":
-            monkeypatch.setattr(solvers, name, lambda *a, **k: None)
+            monkeypatch.setattr(solvers, name, fail)
         result = solve(problem, oracle, start)
         assert not result.converged and result.gap_bound == np.inf
 

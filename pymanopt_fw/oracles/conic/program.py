@@ -1,85 +1,93 @@
-"""A conic program in standard form, and its change of units."""
+"""A conic program in standard form."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ...geometry.matrices import Array
+from ...geometry.matrices import EPS, Array
+from .cones import LINEAR, Cone
 
 Sparse = Any
 
+#: What rounding does to a sum, as a share of its terms; and what is within a last digit or two.
+ROUNDING, _LAST_DIGITS = 50 * EPS, 4 * EPS
 
-class Cone(NamedTuple):
-    """``kind`` is "zero", "nonneg", "soc", "psd", "exp" or "pow", which has exponents.
 
-    A semidefinite cone's rows are a lower triangle's, with those off the diagonal times √2.
+class Rows:
+    """``offset - matrix @ x`` lies in the cones.
+
+    Attributes:
+        terms: The sizes of the matrix's entries.
+        curved: The cones that are not linear, each with its rows.
+        owners: For each row, the first of those that share its cone. A linear row stands alone.
     """
 
-    kind: str
-    rows: int
-    exponents: tuple[float, ...] = ()
+    def __init__(self, matrix: Sparse, offset: Array, cones: list[Cone]) -> None:
+        self.matrix, self.offset = scipy.sparse.csr_array(matrix), offset
+        self.cones, self.terms = [cone for cone in cones if cone.rows], abs(self.matrix)
+        ends = np.cumsum([cone.rows for cone in self.cones], dtype=int)
+        self.places = [(c, slice(e - c.rows, e)) for c, e in zip(self.cones, ends, strict=True)]
+        self.curved = [(cone, place) for cone, place in self.places if cone.kind not in LINEAR]
+        kinds = np.repeat([c.kind for c in self.cones], np.diff(ends, prepend=0)).astype(str)
+        self.is_equality, self.is_linear = kinds == "zero", np.isin(kinds, LINEAR)
+        self.entries, counts = self.matrix.tocoo(), np.diff(self.matrix.indptr)
+        self.owners, self._is_free, self.is_shared = np.arange(len(offset)), counts > 0, counts > 1
+        for _, place in self.curved:
+            self.owners[place] = place.start
 
-    @property
-    def order(self) -> int:
-        return int((2 * self.rows) ** 0.5)
+    def rounding(self, x: Array) -> Array:
+        return ROUNDING * (np.abs(self.offset) + self.terms @ np.abs(x))
 
+    def slack(self, x: Array) -> Array:
+        """One that is lost in the last digits is zero, so that rounding cannot empty a thin set."""
+        slack = self.offset - self.matrix @ x
+        is_lost = self.is_linear & (np.abs(slack) * ROUNDING <= _LAST_DIGITS * self.rounding(x))
+        return np.where(is_lost, 0, slack)
 
-class Rows(NamedTuple):
-    """``offset - matrix @ x`` lies in the cones."""
+    def sizes(self, slack: Array, reach: Array | float = 0.0) -> Array:
+        """How large a slack is, if each row may move by its ``reach``."""
+        slack, reach = np.abs(slack), reach + np.zeros(len(slack))
+        sizes = slack + reach
+        for cone, place in self.curved:
+            sizes[place] = cone.sizes(slack[place], reach[place], self._is_free[place])
+        return np.where(sizes > 0, sizes, 1.0)
 
-    matrix: Sparse
-    offset: Array
-    cones: list[Cone]
+    def automorphism(self, sizes: Array) -> Sparse:
+        """The map that keeps the cones, and takes a slack of these sizes to one of size 1."""
+        # An exponential cone, y exp(x / y) ≤ z, has a shear: (x - ay, y, z exp(-a)).
+        x = np.array([place.start for cone, place in self.curved if cone.kind == "exp"], int)
+        shears, each = np.log(sizes[x + 1] / sizes[x + 2]) / sizes[x], np.arange(len(sizes))
+        entries = np.append(1 / sizes, shears), (np.append(each, x), np.append(each, x + 1))
+        return scipy.sparse.csr_array(entries, shape=(len(sizes),) * 2)
 
-    def places(self) -> Iterator[tuple[Cone, slice]]:
-        first = 0
-        for cone in self.cones:
-            yield cone, slice(first, first := first + cone.rows)
+    def excess(self, slack: Array, sizes: Array) -> Array:
+        """For each row, the share of its size by which its cone is broken."""
+        shares = self.automorphism(sizes) @ slack
+        excess = np.where(self.is_equality, np.abs(shares), -shares)
+        for cone, place in self.curved:
+            excess[place] = cone.excess(shares[place])
+        return np.maximum(excess, 0)
 
-    def sizes(self, units: Array) -> Array:
-        """How large each row's terms are, evened out so that dividing by it keeps the cones."""
-        sizes = abs(self.matrix) @ units + np.abs(self.offset)
-        for cone, place in self.places():
-            if cone.kind == "psd":
-                i, j = np.tril_indices(cone.order)
-                diagonal = sizes[place][i == j]
-                roots = np.sqrt(np.where(diagonal > 0, diagonal, sizes[place].max()))
-                sizes[place] = roots[i] * roots[j]
-            elif cone.kind not in ("zero", "nonneg"):
-                sizes[place] = sizes[place].max()
-        return sizes
+    def largest(self, values: Array) -> Array:
+        """For each row, the largest of its cone's values."""
+        values = values.copy()
+        np.maximum.at(values, self.owners, values)
+        return values[self.owners]
 
-    def completed(self, units: Array) -> Array:
-        """Units for the later unknowns too: each is as large as the rows that it must balance."""
-        units = np.append(units, np.zeros(self.matrix.shape[1] - len(units)))
-        entries = self.matrix.tocoo()
-        while not units.all():
-            found = np.zeros_like(units)
-            np.maximum.at(found, entries.col, self.sizes(units)[entries.row] / np.abs(entries.data))
-            units = np.where(units > 0, units, found if found[units == 0].any() else 1.0)
-        return units
-
-    def suggested(self, count: int) -> Array:
-        """The size that the offsets suggest for each of the first unknowns; else zero."""
-        sizes = abs(self.matrix[:, :count])
-        totals = sizes.sum(axis=1)
-        is_telling = (totals > 0) & (self.offset != 0)
-        logs = np.log(np.abs(self.offset[is_telling]) / totals[is_telling])
-        weights = sizes[is_telling].T * (1 / totals[is_telling])
-        votes = weights.sum(axis=1)
-        return np.exp(weights @ logs / np.where(votes > 0, votes, 1)) * (votes > 0)
+    def pairing(self, duals: Array, slack: Array) -> float:
+        """The complementarity gap, in which no cone makes up for another."""
+        return float(np.abs(np.bincount(self.owners, duals * slack)).sum()) if len(slack) else 0.0
 
 
 def stack_rows(width: int, *parts: Rows) -> Rows:
     """A part with fewer columns does not involve the last unknowns."""
     matrices = [
         scipy.sparse.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width))
-        for m in (scipy.sparse.csr_array(part.matrix) for part in parts)
+        for m in (part.matrix for part in parts)
     ]
     offset = np.concatenate([part.offset for part in parts])
-    cones = [cone for part in parts for cone in part.cones if cone.rows]
+    cones = [cone for part in parts for cone in part.cones]
     return Rows(scipy.sparse.vstack(matrices, format="csr"), offset, cones)
 
 
@@ -87,23 +95,40 @@ def inequalities(matrix: Sparse, limits: Array) -> Rows:
     return Rows(matrix, limits, [Cone("nonneg", len(limits))])
 
 
-def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
-    entries = scipy.sparse.coo_array(matrix)
-    values = entries.data * rows[entries.row] * columns[entries.col]
-    return scipy.sparse.csc_array((values, entries.coords), shape=matrix.shape)
+def box(centre: Array, radii: Array) -> Rows:
+    eye = scipy.sparse.eye_array(len(centre))
+    return inequalities(scipy.sparse.vstack([eye, -eye]), np.append(radii + centre, radii - centre))
+
+
+def rotation(rows: Rows) -> Sparse:
+    """Takes (s₀, s₁) to (s₀ + s₁, s₀ - s₁) in each second-order cone. Twice, it doubles them."""
+    first = np.array([place.start for cone, place in rows.curved if cone.kind == "soc"], int)
+    each, signs = np.arange(len(rows.offset)), np.ones(len(rows.offset))
+    signs[first + 1] = -1
+    places = np.concatenate([each, first, first + 1]), np.concatenate([each, first + 1, first])
+    values = np.append(signs, np.ones(2 * len(first)))
+    return scipy.sparse.csr_array((values, places), shape=(len(each),) * 2)
+
+
+def scaled(matrix: Sparse, rows: Array | None, columns: Array) -> Sparse:
+    result = scipy.sparse.csr_array(matrix, copy=True)
+    result.data *= columns[result.indices]
+    if rows is not None:
+        result.data *= np.repeat(rows, np.diff(result.indptr))
+    return result
 
 
 class Program(NamedTuple):
-    """Minimise ``linear @ x + x @ quadratic @ x / 2``, subject to the rows."""
+    """Minimise ``linear @ d + d @ quadratic @ d / 2``, where ``origin + d`` meets the rows."""
 
     linear: Array
     quadratic: Sparse
     rows: Rows
+    origin: Array
 
+    def about(self, x: Array) -> "Program":
+        return self._replace(linear=self.linear + self.quadratic @ (x - self.origin), origin=x)
 
-class Solution(NamedTuple):
-    """``duals`` has one for each row, and ``error`` bounds how far x is from optimal."""
-
-    x: Array
-    duals: Array
-    error: float
+    def gain(self, x: Array) -> float:
+        step = x - self.origin
+        return -float((self.linear + self.quadratic @ step / 2) @ step)

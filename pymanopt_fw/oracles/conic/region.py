@@ -1,6 +1,7 @@
 """The set of a ``CvxpyOracle``, for one run."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -8,10 +9,10 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.basis import Basis
-from ...geometry.frame import Frame, Point, Vector, fixed_rng
-from ...geometry.manifolds import some_point
+from ...geometry.frame import Frame, Point, Vector
 from ...geometry.matrices import Array, outer
 from ...geometry.positive import PositiveFrame
+from ...inputs.clock import search_deadline
 from ..interval.contact import matrix_rays
 from ..region import (
     EUCLIDEAN,
@@ -21,26 +22,30 @@ from ..region import (
     OPEN_RANGE,
     ActiveConstraint,
     Answer,
+    Model,
     Ray,
     Region,
 )
-from .solvers import SolveError
-from .start import NoStartError, blame, find_start, suggested_units
+from .members import Members
+from .models import described, held_normals, way_out
+from .program import ROUNDING, Program
+from .refinement import Request, is_met
+from .solvers import SolveError, UnboundedError
+from .start import start_or_blame
 from .statement import Statement
 from .subproblems import Minimum, Subproblems
+from .units import Scale, find_units
 
-#: A point is feasible if it is past no limit by this share of the terms, and touches by the second.
-_FEASIBLE, _TOUCHING = 1e-7, 1e-6
-#: Every point up to twice the present one lies within so many of its units.
+#: Every point up to twice the present one lies within so many of its sizes.
 _NEARBY = 1.5
 #: A vertex at the edge of the manifold is taken this share of the way there.
 _SHORT = 0.99
-#: A bound of this share of the cost's scale is about as small as a solver can prove.
-_PROVED = 3e-9
-#: A unit is at least the move that changes the cost by this share of its scale.
-_NOTICED = 1e-2
-#: Entries of a Hessian that are this share of its diagonal are rounding. Solvers gain by zeros.
-_ROUNDING = 1e-13
+#: A Newton step is solved to this share of its gain, and is expected to shrink by the second.
+_ROUGH, _SHRINKING = 1e-3, 0.1
+#: A bound is this multiple of Newton's estimate, which falls short where curvature vanishes.
+_MARGIN = 10
+#: A point has no cost without its auxiliary variables, so they always get so many seconds.
+_GRACE = 0.5
 
 
 class ConicRegion(Region):
@@ -54,28 +59,28 @@ class ConicRegion(Region):
         solver: str | None,
     ) -> None:
         super().__init__(manifold)
-        self._basis = basis = Basis(manifold)
-        self._statement = statement = Statement(basis, constraints, penalty)
-        self._solver = solver
-        self._problems = Subproblems(statement, basis, statement.constraints, solver)
-        self.penalty = self._penalty if penalty else None
-        is_flat = not basis.is_positive.any()
-        self.geometries = (EUCLIDEAN, GEODESIC) if is_flat else (EUCLIDEAN,)
-        # A solver sees only what is not far below its units. Those of the whole set are the largest
-        # that a coordinate has had, and those of the last Newton step are the ones the cost feels.
-        self._first = self._largest = self._felt = suggested_units(self._problems, basis)
-        stated = self._problems.compiled.program.rows.suggested(basis.size)
-        self._widest = np.where(basis.is_positive, 0, np.where(stated > 0, FAR * stated, np.inf))
+        self._basis, self._solver = Basis(manifold), solver
+        self._statement = statement = Statement(self._basis, constraints, penalty)
+        self._problems = Subproblems(statement, self._basis, statement.constraints)
+        self._members = members = Members(self._basis, statement, self._problems, self._patient)
+        self.penalty = penalty and (lambda point: members.penalty(self._basis.pack(point)))
+        self._is_flat = not self._basis.is_positive.any()
+        self._is_cone = not self._problems.rows.offset.any()
+        self.geometries = (EUCLIDEAN, GEODESIC) if self._is_flat else (EUCLIDEAN,)
         self._start: Array | None = None
-        # The points that a solve has shown to be feasible, with their penalties.
-        self._feasible: dict[bytes, float] = {}
-        # The last Newton subproblem, with the point and the scale that it started from.
+        # The first full point that was asked about, and the last Newton subproblem.
+        self._first = np.zeros(0)
         self._newton: Minimum | None = None
-        self._origin, self._scale = None, 0.0
+        # A point with its gradient, at which Newton steps have found so little left to gain.
+        self._settled = b"", math.inf
 
     def start(self, level: float | None = None, generic: bool = False) -> Point:
         if self._start is None:
-            self._start = self._find_start()
+            request = self._patient()._replace(feasible=self._members.admits)
+            full = start_or_blame(self._statement, self._problems, self._basis, request)
+            self._start = full[: self._basis.size]
+            if self._statement.penalty is None:
+                self._members.lifted[self._start.tobytes()] = full
         return self._basis.unpack(self._start * math.exp(level or 0.0))
 
     def levels(self) -> tuple[float, float] | None:
@@ -85,20 +90,18 @@ class ConicRegion(Region):
                 return 0.0
             return next(level for level in levels if self.contains(self.start(level)))
 
-        is_cone = not self._problems.compiled.program.rows.offset.any()
-        span = (-OPEN_RANGE, OPEN_RANGE) if is_cone else (furthest(-1), furthest(1))
-        if not self._basis.is_positive.any():  # near the origin, a vector's gradient is constant
-            span = (
-                max(span[0], -math.log(max(np.abs(self._basis.pack(self.start())).max(), 1))),
-                span[1],
-            )
-        self._problems.is_unbounded |= span[1] == OPEN_RANGE
+        if self._is_flat:  # a vector has no scale, only an origin
+            return None
+        span = (-OPEN_RANGE, OPEN_RANGE) if self._is_cone else (furthest(-1), furthest(1))
         return span if any(span) else None
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
         if geometry not in self.geometries:
             return None
-        answer = self._answer(frame, gradient, found := self._linear(frame, gradient))
+        found = self._linear(frame, gradient) or self._linear(frame, gradient, FAR)
+        answer = self._answer(frame, gradient, found)
+        if found and found.is_held and not self._basis.is_positive.all():
+            answer = answer._replace(gap_bound=self._estimate(frame, gradient))
         if not (found and found.is_at_edge):
             return answer
         # What is left of a vanished eigenvalue is the solver's noise, so stop a little short.
@@ -106,92 +109,83 @@ class ConicRegion(Region):
         return Answer(frame.chord(direction)(1.0), direction, _SHORT * answer.gap, answer.gap_bound)
 
     def rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
-        is_open = self._problems.is_unbounded and geometry in self.geometries
-        if is_open and self._newton_bound(frame, gradient):  # so no point is lower
-            return Answer(self._origin, frame.difference(self._origin), 0.0, None)
+        if geometry in self.geometries and self._estimate(frame, gradient) < math.inf:
+            return Answer(frame.point, 0 * gradient, 0.0, None)  # no point is lower
         return self.ask(frame, gradient, geometry)
 
     def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
-        if (sense == NEAR or self._problems.is_unbounded) and (
-            parts := self._newton_bound(frame, gradient)
-        ):
-            return parts[0] + parts[1] * (_NEARBY if sense == NEAR else FAR)
-        if sense != NEAR:
-            return super().bound(frame, gradient, sense)
-        x, found = self._basis.pack(frame.point), self._linear(frame, gradient)
-        near = _NEARBY * self._near_units(x)
-        is_sharp = (self._largest <= FAR * near).all()
-        if not (found and is_sharp and (np.abs(found.point - x) <= near).all()):
-            found = self._linear(frame, gradient, near=True)
-        return self._answer(frame, gradient, found).gap_bound
+        estimate = self._estimate(frame, gradient)
+        is_open = sense == NEAR or self._is_cone
+        if estimate < math.inf and (is_open or not self._linear(frame, gradient)):
+            return estimate
+        if sense == NEAR and self._basis.is_positive.all():
+            return self._answer(frame, gradient, self._linear(frame, gradient, _NEARBY)).gap_bound
+        return super().bound(frame, gradient, sense)
 
     def minimise_model(
-        self, frame: Frame, gradient: Vector, hessian: Array, scale: float
-    ) -> Answer | None:
-        x, whitening = self._seen(frame), self._basis.whitening(frame)
-        slopes, curvatures = (
-            self._basis.pack(gradient) @ whitening,
-            whitening.T @ hessian @ whitening,
-        )
+        self,
+        frame: Frame,
+        gradient: Vector,
+        hessian: Array,
+        aim: float,
+        allowed: float,
+        radii: Array | None,
+    ) -> Model | None:
+        whitening, last = self._basis.whitening(frame), self._newton
+        curvatures = whitening.T @ hessian @ whitening
         roots = np.sqrt(np.abs(curvatures.diagonal()))
-        curvatures[np.abs(curvatures) < _ROUNDING * outer(roots)] = 0
-        # An entry that is small only because a constraint presses it keeps a larger unit.
-        self._origin, self._scale, gain = frame.point, scale, _NOTICED * scale
-        with np.errstate(all="ignore"):
-            felt = np.nan_to_num(gain / (np.abs(slopes) + gain**0.5 * roots), nan=np.inf)
-        felt = np.where(felt > 0, np.minimum(felt, self._largest), self._largest)
-        if self._newton is None or self._newton.is_boxed:
-            # A vector's size may say nothing of its scale, so look as far as Newton would go.
-            with np.errstate(all="ignore"):
-                far = np.nan_to_num(np.abs(slopes) / roots**2, posinf=0)
-            felt = np.maximum(felt, np.minimum(far, self._widest))
-        self._felt = self._basis.units(np.maximum(felt, np.abs(x)))
+        curvatures[np.abs(curvatures) < ROUNDING * outer(roots)] = 0  # solvers gain by zeros
+        program = self._program(frame, gradient, curvatures)
+        request = Request(self._solver, self.deadline, aim, _ROUGH, allowed, self._members.admits)
+        scale = Scale()
+        if last:
+            level, forces = last.solution.scale
+            scale = Scale(max(_SHRINKING * level, last.solution.floor), forces)
         try:
-            self._newton = None
-            self._newton = self._problems.minimise(
-                x, self._felt, slopes, curvatures, is_penalised=bool(self.penalty)
-            )
+            try:
+                found = self._problems.minimise(program, scale, request, radii)
+            except UnboundedError:
+                radii = FAR * find_units(program, scale)[0][: self._basis.size]
+                found = self._problems.minimise(program, scale, request, radii)
         except SolveError:
             return None
-        return self._answer(frame, gradient, self._newton)._replace(gap_bound=None)
+        self._newton = found
+        answer = self._answer(frame, gradient, found)._replace(gap_bound=None)
+        self._members.lifted[self._basis.pack(answer.point).tobytes()] = found.solution.x
+        return described(found, answer, self._problems.rows, self._first)
+
+    def normals(self, frame: Frame) -> Array:
+        size = self._basis.size
+        normals = held_normals(self._newton) if self._newton else np.zeros((0, size))
+        normals[:, :size] = np.linalg.solve(self._basis.whitening(frame).T, normals[:, :size].T).T
+        return normals
+
+    def settle(self, frame: Frame, gradient: Vector, error: float) -> None:
+        self._settled = self._key(frame, gradient), _MARGIN * error
 
     def violation(self, point: Point) -> str | None:
-        x, statement = self._basis.pack(point), self._statement
-        if x.tobytes() in self._feasible:
-            return None
-        units = self._sizes(x)
-        if not self._problems.is_positive(x, units):
-            return "it has an eigenvalue or an entry that must be positive, and is not"
-        cause = self._worst(x, units, statement.direct)
-        if cause or not statement.has_auxiliaries:
-            return cause
-        try:
-            nearest = self._problems.nearest(x, units)
-        except SolveError:
-            return "no solver finds auxiliary variables for it"
-        if nearest.x[-1] <= _FEASIBLE:
-            self._feasible[x.tobytes()] = self._problems.compiled.penalty_of(nearest.x)
-            return None
-        self._problems.compiled.publish(nearest)
-        return self._worst(x, units, statement.mixed) or "no auxiliary variables fit it"
+        return self._members.violation(self._basis.pack(point))
 
     def project(self, point: Point) -> Point:
-        if self.contains(point):
+        x, size = self._basis.pack(point), self._basis.size
+        is_plain = self._problems.width == size  # so the rows can tell a miss from rounding
+        if self.contains(point) and (not is_plain or is_met(self._problems.rows, x, 0 * x)):
             return point
-        x = self._basis.pack(point)
-        units = np.maximum(self._sizes(x), self._largest)
-        return self._nearest(self._basis.pack(self.start()), x, units)
+        program = self._problems.program(self._full(x), 0 * x, np.eye(size), is_penalised=False)
+        request = Request(self._solver, self.deadline, feasible=self._members.admits)
+        with suppress(SolveError):
+            return self._basis.unpack(self._problems.minimise(program, Scale(), request).point)
+        return self.start()
 
     def inward(self, frame: Frame, gradient: Vector) -> Vector:
         return 0 * gradient  # a vertex from an interior-point solver is never the point itself
 
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
-        x = self._seen(frame)
-        if (np.abs(x) > FAR / 10 * self._first).any() and (found := self._linear(frame, gradient)):
-            slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
-            if self._problems.falls_without_end(x, self._largest, slopes, bool(self.penalty)):
-                _, direction, gap, _ = self._answer(frame, gradient, found)
-                yield Ray(True, direction, -gap - frame.inner(gradient, direction))
+        if self._newton and self._estimate(frame, gradient) == math.inf:
+            penalty = self._program(frame, 0 * gradient)
+            if (way := way_out(self._newton, penalty, self._first)) is not None:
+                direction = frame.coordinates(self._basis.unpack(FAR * way))
+                yield Ray(True, direction, FAR * float(penalty.linear @ way))
         for index, (factor, slope) in enumerate(
             zip(frame.factors, frame.split(gradient), strict=True)
         ):
@@ -207,139 +201,83 @@ class ConicRegion(Region):
     def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
         if not (found := self._at_answer(frame, gradient)):
             return {}
-        x, constraints = self._basis.pack(frame.point), self._statement.constraints
-        self._problems.compiled.publish(found.solution)
-        units = np.maximum(self._sizes(x), self._near_units(x))
-        excesses = self._statement.excesses(x, units, range(len(constraints)))
-        counts = [int((each > -_TOUCHING).sum()) for each in excesses.values()]
+        self._problems.compiled.publish(found.solution.x, found.solution.duals)
+        counts = self._members.touching(self._basis.pack(frame.point))
         return {
-            f"constraints[{index}]": ActiveConstraint(count, _multiplier(constraints[index]))
-            for index, count in enumerate(counts)
+            f"constraints[{i}]": ActiveConstraint(
+                count, _multiplier(self._statement.constraints[i])
+            )
+            for i, count in enumerate(counts)
             if count
         }
 
-    def _nearest(self, feasible: Array, x: Array, units: Array) -> Point:
-        with suppress(SolveError):
-            eye = np.eye(len(x))
-            feasible = self._problems.minimise(
-                feasible, units, feasible - x, eye, is_penalised=False
-            ).point
-        return self._basis.unpack(feasible)
+    def _program(self, frame: Frame, gradient: Vector, hessian: Array | None = None) -> Program:
+        origin = self._full(self._basis.pack(frame.point))
+        self._first = self._first if self._first.size else origin
+        slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
+        return self._problems.program(origin, slopes, hessian, bool(self.penalty))
 
-    def _worst(self, x: Array, units: Array, indices: list[int]) -> str | None:
-        excesses = self._statement.excesses(x, units, indices)
-        share, index = max(
-            ((each.max(initial=0), i) for i, each in excesses.items()), default=(0, 0)
-        )
-        if share > _FEASIBLE:
-            return f"it breaks constraints[{index}], by {share:.2g} of the size of its terms"
-        return None
-
-    def _penalty(self, point: Point) -> float:
-        x = self._basis.pack(point)
-        if not self._statement.has_auxiliaries:
-            return self._statement.penalty_at(x)
-        self.violation(point)  # which finds the best auxiliary variables, if there are any
-        return self._feasible.get(x.tobytes(), math.inf)
-
-    def _linear(self, frame: Frame, gradient: Vector, near: bool = False) -> Minimum | None:
-        known, key = self._known(frame, gradient), ("linear", near)
+    def _linear(self, frame: Frame, gradient: Vector, reach: float = 0.0) -> Minimum | None:
+        """The vertex, within so many of the point's lengths if ``reach`` is given."""
+        known, key = self._known(frame, gradient), ("linear", reach)
         if key not in known:
-            x, known[key] = self._seen(frame), None
-            slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
-            units, reach = (self._near_units(x), _NEARBY) if near else (self._largest, None)
+            program, known[key] = self._program(frame, gradient), None
+            request = Request(self._solver, self.deadline, feasible=self._members.admits)
+            scale = Scale(0.0, self._newton.solution.scale.forces if self._newton else 0.0)
+            radii = reach * self._lengths(program) if reach else None
             with suppress(SolveError):
-                known[key] = self._problems.minimise(
-                    x, units, slopes, is_penalised=bool(self.penalty), reach=reach
-                )
+                known[key] = self._problems.minimise(program, scale, request, radii)
         return known[key]
 
-    def _newton_bound(self, frame: Frame, gradient: Vector) -> tuple[float, float] | None:
-        """The gap of a point that minimises a model, and what each unit of distance can add.
+    def _lengths(self, program: Program) -> Array:
+        """A positive point's sizes. For a vector, they are how far it has come, or is to go."""
+        x, size = program.origin, self._basis.size
+        lengths = np.maximum(np.abs(x - self._first), find_units(program, Scale())[0])
+        return np.where(self._basis.is_positive, self._basis.units(x[:size]), lengths[:size])
 
-        The model's duals prove it, with no solve. It is given only if it is as good as a solve's.
-        """
-        x, last = self._basis.pack(frame.point), self._newton
-        if not last or last.is_boxed:
-            return None
-        if not np.array_equal(x, self._basis.pack(self._basis.unpack(last.point))):
-            return None
-        slopes = self._basis.pack(gradient) @ self._basis.whitening(frame)
-        misfit = np.abs(slopes - last.slopes) @ self._near_units(x)
-        raised = np.abs(last.push) @ np.abs(x - last.solution.x[: len(x)])
-        return (last.solution.error + raised, misfit) if misfit <= _PROVED * self._scale else None
+    def _key(self, frame: Frame, gradient: Vector) -> bytes:
+        return self._basis.pack(frame.point).tobytes() + self._basis.pack(gradient).tobytes()
+
+    def _estimate(self, frame: Frame, gradient: Vector) -> float:
+        """A bound that needs no solve, where Newton steps have found nothing left to gain."""
+        return self._settled[1] if self._settled[0] == self._key(frame, gradient) else math.inf
 
     def _at_answer(self, frame: Frame, gradient: Vector) -> Minimum | None:
         """A subproblem whose duals are this point's multipliers, if the point is optimal."""
-        x, last = self._basis.pack(frame.point), self._newton
-        if last and (np.abs(last.point - x) <= _FEASIBLE * self._felt).all():
+        last, x = self._newton, self._basis.pack(frame.point)
+        is_last = last and np.allclose(last.point, x, rtol=ROUNDING, atol=0)
+        if is_last or self._estimate(frame, gradient) < math.inf:
             return last
-        return self._linear(frame, gradient)
+        return self._linear(frame, gradient) or self._linear(frame, gradient, FAR)
 
     def _answer(self, frame: Frame, gradient: Vector, found: Minimum | None) -> Answer:
         if found is None:
             return Answer(frame.point, 0 * gradient, math.inf, math.inf)
         point, relief = self._basis.unpack(found.point), 0.0
         direction = frame.difference(point)
-        there = self._problems.compiled.penalty_of(found.solution.x) if self.penalty else 0.0
         if self.penalty:
+            there = self._problems.compiled.penalty_of(found.solution.x)
             relief = self.penalty(frame.point) - there
-        self._feasible[self._basis.pack(point).tobytes()] = there
         exact = frame.difference(self._basis.unpack(found.solution.x))
         bound = relief - frame.inner(gradient, exact) + found.solution.error
         gap = relief - frame.inner(gradient, direction)
         return Answer(point, direction, max(gap, 0.0), max(bound, gap, 0.0))
 
-    def _seen(self, frame: Frame) -> Array:
-        """The packed point, which may enlarge the units of the set."""
-        x = self._basis.pack(frame.point)
-        self._largest = np.maximum(self._largest, self._basis.units(x))
-        return x
+    def _full(self, x: Array) -> Array:
+        """With the auxiliary variables that were found for it, or that lie along the last step."""
+        full = self._members.lifted.get(x.tobytes())
+        if full is None and (last := self._newton):
+            origin, units = last.program.origin, last.solution.units[: len(x)]
+            step = last.solution.x - origin
+            along = step[: len(x)] / units
+            share = along @ ((x - origin[: len(x)]) / units) / (along @ along or 1.0)
+            full = origin + np.clip(share, 0, 1) * step
+        return np.append(x, (np.zeros(self._problems.width) if full is None else full)[len(x) :])
 
-    def _near_units(self, x: Array) -> Array:
-        if self._newton is None:
-            return self._sizes(x)
-        return np.maximum(self._basis.units(x), self._felt)
-
-    def _sizes(self, x: Array) -> Array:
-        """Those of a point. An entry that may well be zero has that of the largest beside it."""
-        sizes = self._basis.units(x)
-        for piece in self._basis.pieces:
-            if not (piece.is_positive and sizes[piece.place].all()):
-                sizes[piece.place] = sizes[piece.place].max() or self._first[piece.place]
-        return sizes
-
-    def _find_start(self) -> Array:
-        basis, statement = self._basis, self._statement
-        generic = basis.pack(some_point(self.manifold))
-        generic = np.where(basis.is_positive, generic, fixed_rng("free").normal(0, 0.1, basis.size))
-        if not statement.constraints and math.isfinite(self._penalty(basis.unpack(generic))):
-            return generic
-
-        leaning = basis.unpack(generic * self._first)
-        if not basis.is_positive.any() and self.contains(leaning):
-            return basis.pack(leaning)  # a solver would stop at the origin, which has no scale
-
-        def start_with(indices: list[int]) -> Array:
-            some = [statement.constraints[index] for index in indices]
-            return find_start(Subproblems(statement, basis, some, self._solver), basis, generic)
-
-        try:
-            x = find_start(self._problems, basis, generic)
-        except NoStartError:
-            raise blame(len(statement.constraints), start_with) from None
-        except SolveError:
-            raise ValueError(
-                "No solver could find a point that meets the constraints. Check that they leave "
-                "some room, and scale their data to sizes near 1."
-            ) from None
-        if not basis.is_positive.any() and (np.abs(x) < _FEASIBLE * self._first).all():
-            x = basis.pack(self._nearest(0 * x, basis.pack(leaning), self._first))
-        for piece in basis.pieces:  # what is only the solver's noise would pass for a scale
-            if not piece.is_positive and (np.abs(x) < _FEASIBLE * self._first)[piece.place].all():
-                x[piece.place] = 0
-        self._first = self._largest = self._felt = self._sizes(x)
-        return x
+    def _patient(self) -> Request:
+        return Request(
+            self._solver, min(search_deadline(), max(self.deadline, time.time() + _GRACE))
+        )
 
 
 def _multiplier(constraint: object) -> Array | float:

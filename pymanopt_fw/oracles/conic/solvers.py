@@ -1,5 +1,6 @@
-"""Solving a conic program: in its own units, and in another way if the first fails."""
+"""One solve of a conic program, posed in the step and in given units."""
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,24 +12,34 @@ import numpy as np
 import scipy.sparse
 
 from ...geometry.matrices import Array
-from .program import Cone, Program, Rows, Solution, scaled
+from ...inputs import MAX_SCALE
+from ...inputs.clock import check_time
+from .cones import Cone
+from .program import Program, Rows, Sparse, rotation, scaled
 
-#: What Clarabel is asked for, and what is accepted if it cannot get there.
-_TOLERANCE, _ACCEPTED = 1e-10, 1e-8
-#: A long Newton step need only be solved to this share of its gain.
-_ROUGH = 1e-3
+#: What a solver is asked for.
+_TOLERANCE = 1e-10
 #: An interior-point solve that takes more is adrift, as on a face with no end.
 _MOST_ITERATIONS = 80
 #: Clarabel's own, and one for a dense quadratic beside a semidefinite cone. With the first, a third
 #: of those stall at a gap of 1e-7.
 _REGULARISATIONS = 1e-8, 1e-4
-#: Near a minimum the slopes vanish, so the objective is scaled by this share of its curvature too.
-_CURVATURE = 1e-14
-_OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-9, "max_iters": 20_000}}
+#: Both hide the least curvatures of an ill-conditioned quadratic, and this does not.
+_SLIGHTEST = 1e-14
+#: A move along a cone's boundary by less than this share of it is magnified, up to so many rows.
+_SLIGHT, _DENSE = 1e-3, 2_000
+_OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": _TOLERANCE, "max_iters": 20_000}}
+#: Each solver's name for its time limit.
+_TIME_LIMITS = {"SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
+#: SCS catches Ctrl-C, and returns this status.
+_INTERRUPTED = -5
+
+#: Takes a program about zero and the seconds left, and gives the unknowns and the duals.
+Way = Callable[[Program, float], tuple[Array, Array]]
 
 
 class SolveError(Exception):
-    """No solver reached an answer."""
+    """There is no answer."""
 
 
 class InfeasibleError(SolveError):
@@ -36,78 +47,81 @@ class InfeasibleError(SolveError):
 
 
 class UnboundedError(SolveError):
-    pass
+    """Its argument is the direction in which the objective falls, if the solver gives one."""
 
 
-def solve(
-    program: Program, origin: Array, units: Array, solver: str | None, persists: bool
-) -> Solution:
-    """The objective is in terms of ``x - origin``, which is about as large as ``units``.
-
-    Unless it ``persists``, only the first way is tried: the caller has a better one to try next.
-    """
-    rows = program.rows
-    sizes = rows.sizes(units)
-    sizes[sizes == 0] = 1
-    scale, units = _scale_of(program, units)
-    linear, quadratic = program.linear * units, scaled(program.quadratic, units, units)
-    offset = (rows.offset - rows.matrix @ origin) / sizes
-    rows = Rows(scaled(rows.matrix, 1 / sizes, units), offset, rows.cones)
-    program = Program(linear / scale, quadratic / scale, rows)
-
-    x, duals = _first_success(program, solver, persists)
-    slopes = program.linear + program.quadratic @ x
-    gap = slopes @ x + offset @ duals
-    residual = np.abs(slopes + rows.matrix.T @ duals) @ np.maximum(np.abs(x), 1)
-    return Solution(origin + units * x, scale * duals / sizes, scale * (max(gap, 0) + residual))
-
-
-def _scale_of(program: Program, units: Array) -> tuple[float, Array]:
-    """The most that one unknown could gain, and units no longer than a move that costs so much."""
-    slopes, curvatures = np.abs(program.linear) * units, program.quadratic.diagonal() * units**2
-    gains = slopes * (slopes / np.maximum(np.maximum(slopes, curvatures), 1e-300))
-    scale = max(gains.max(), _CURVATURE * curvatures.max()) or 1.0
-    return scale, units * np.sqrt(scale / np.maximum(curvatures, scale))
-
-
-def _first_success(program: Program, solver: str | None, persists: bool) -> tuple[Array, Array]:
+def ways_for(program: Program, solver: str | None) -> list[Way]:
+    """In the order in which to try them."""
     is_stiff = program.quadratic.nnz and any(cone.kind == "psd" for cone in program.rows.cones)
     first, second = _REGULARISATIONS[:: -1 if is_stiff else 1]
-    ways: list[Callable[[Program], tuple[Array, Array] | None]] = [
+    ways: list[Way] = [
         partial(_by_clarabel, static_regularization_constant=first),
+        partial(_by_clarabel, static_regularization_constant=_SLIGHTEST),
         partial(_by_clarabel, static_regularization_constant=second, equilibrate_enable=False),
         partial(_by_cvxpy, solver="SCS"),
     ]
-    if solver not in (None, "CLARABEL"):
-        ways = [partial(_by_cvxpy, solver=solver), *ways[: 2 if solver == "SCS" else 3]]
-    for way in ways if persists else ways[:1]:
-        if (found := way(program)) and all(np.isfinite(each).all() for each in found):
-            return found
-    raise SolveError
+    if solver in (None, "CLARABEL"):
+        return ways
+    return [partial(_by_cvxpy, solver=solver), *ways[: -1 if solver == "SCS" else None]]
 
 
-def _by_clarabel(program: Program, **options: Any) -> tuple[Array, Array] | None:
+def solve(
+    program: Program, units: Array, level: float, way: Way, deadline: float
+) -> tuple[Array, Array]:
+    """The step and the duals, for the caller to judge. The solver sees only slacks."""
+    if (seconds := deadline - time.time()) <= 0 or not units.max() < MAX_SCALE:
+        check_time()
+        raise SolveError
+    linear, quadratic, rows, origin = program
+    slack = rows.slack(origin)
+    change = _row_scaling(rows, slack, rows.terms @ units)
+    posed = Rows(scaled(change @ rows.matrix, None, units), change @ slack, rows.cones)
+    objective = linear * units / level, scaled(quadratic, units / level, units)
+    try:
+        step, duals = way(Program(*objective, posed, 0 * origin), seconds)
+    except UnboundedError as error:
+        raise UnboundedError(*(units * ray for ray in error.args)) from None
+    if not (np.isfinite(step).all() and np.isfinite(duals).all()):
+        raise SolveError
+    return units * step, level * (duals @ change)
+
+
+def _row_scaling(rows: Rows, slack: Array, reach: Array) -> Sparse:
+    """An automorphism of each cone, which gives both its slack and its moves a size near 1."""
+    sizes, turn = rows.sizes(slack, reach), rotation(rows)
+    change = rows.automorphism(sizes)
+    shares, moves = change @ slack, rows.largest(reach / sizes)
+    change = scaled(turn, None, 1 / np.diff(turn.indptr)) @ change
+    for cone, place in rows.curved:
+        is_slight = cone.kind in ("soc", "psd") and 0 < (move := moves[place.start]) < _SLIGHT
+        if is_slight and cone.rows <= _DENSE and abs(cone.excess(shares[place])) < _SLIGHT:
+            own = cone.magnifier(change[place] @ slack, move) @ change[place]
+            parts = change[: place.start], scipy.sparse.csr_array(own), change[place.stop :]
+            change = scipy.sparse.vstack(parts, format="csr")
+    return change
+
+
+def _by_clarabel(program: Program, seconds: float, **options: Any) -> tuple[Array, Array]:
     """Called directly, since compiling a small program again takes as long as solving it."""
     settings = clarabel.DefaultSettings()
-    for name in "gap_abs", "gap_rel", "feas":
-        accepted = _ACCEPTED if name == "feas" else _ROUGH
-        options |= {f"tol_{name}": _TOLERANCE, f"reduced_tol_{name}": accepted}
-    for name, value in (options | {"verbose": False, "max_iter": _MOST_ITERATIONS}).items():
+    options |= {f"tol_{name}": _TOLERANCE for name in ("gap_abs", "gap_rel", "feas")}
+    options |= {"verbose": False, "max_iter": _MOST_ITERATIONS, "time_limit": seconds}
+    for name, value in options.items():
         setattr(settings, name, value)
-    linear, quadratic, (matrix, offset, cones) = program
-    data = scipy.sparse.triu(quadratic, format="csc"), linear, matrix, offset
+    linear, quadratic, rows, _ = program
+    upper = scipy.sparse.csc_matrix(scipy.sparse.triu(quadratic))
+    data = upper, linear, scipy.sparse.csc_matrix(rows.matrix), rows.offset
     try:
-        found = clarabel.DefaultSolver(*data, list(map(_clarabel_cone, cones)), settings).solve()
+        found = clarabel.DefaultSolver(*data, [*map(_clarabel_cone, rows.cones)], settings).solve()
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # Rust's, which is no Exception
             raise
-        return None
-    status = str(found.status)
-    if status in ("PrimalInfeasible", "DualInfeasible", "AlmostDualInfeasible"):
-        raise InfeasibleError if status == "PrimalInfeasible" else UnboundedError
-    x, gap = np.array(found.x), abs(found.obj_val - found.obj_val_dual)
-    allowed = max(_ACCEPTED * max(abs(found.obj_val), 1), _ROUGH * (x @ quadratic @ x))
-    return (x, np.array(found.z)) if status.endswith("Solved") and gap <= allowed else None
+        raise SolveError from None
+    if str(found.status).endswith("PrimalInfeasible"):
+        raise InfeasibleError
+    if str(found.status).endswith("DualInfeasible"):
+        raise UnboundedError(np.array(found.x))
+    return np.array(found.x), np.array(found.z)
 
 
 def _clarabel_cone(cone: Cone) -> Any:
@@ -127,24 +141,29 @@ def _clarabel_cone(cone: Cone) -> Any:
     return clarabel.GenPowerConeT(list(cone.exponents), 1)
 
 
-def _by_cvxpy(program: Program, solver: str) -> tuple[Array, Array] | None:
-    linear, quadratic, rows = program
+def _by_cvxpy(program: Program, seconds: float, solver: str) -> tuple[Array, Array]:
+    linear, quadratic, rows, _ = program
     x, slack = cp.Variable(len(linear)), cp.Variable(len(rows.offset))
     objective = linear @ x
     if quadratic.nnz:
         objective += cp.quad_form(x, quadratic, assume_PSD=True) / 2
     ties = [rows.matrix @ x + slack == rows.offset] if rows.cones else []
-    cones = [_cvxpy_cone(cone, slack[place]) for cone, place in rows.places()]
-    problem = cp.Problem(cp.Minimize(objective), ties + cones)
+    cones = [_cvxpy_cone(cone, slack[place]) for cone, place in rows.places]
+    problem, options = cp.Problem(cp.Minimize(objective), ties + cones), _OPTIONS.get(solver, {})
+    if solver in _TIME_LIMITS and seconds < np.inf:
+        options = options | {_TIME_LIMITS[solver]: seconds}
     try:
-        with warnings.catch_warnings(action="ignore"):  # the status says the same
-            problem.solve(solver=solver, **_OPTIONS.get(solver, {}))
+        with warnings.catch_warnings(action="ignore"):  # the answer is judged anyway
+            data, chain, way_back = problem.get_problem_data(solver, solver_opts=dict(options))
+            found = chain.solve_via_data(problem, data, solver_opts=dict(options))
+            if solver == "SCS" and found["info"]["status_val"] == _INTERRUPTED:
+                raise KeyboardInterrupt
+            problem.unpack_results(found, chain, way_back)
     except (cp.SolverError, ValueError, ArithmeticError):
-        return None
-    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        raise InfeasibleError if problem.status == cp.INFEASIBLE else UnboundedError
-    if problem.status != cp.OPTIMAL:
-        return None
+        raise SolveError from None
+    if x.value is None:
+        errors = {cp.INFEASIBLE: InfeasibleError, cp.UNBOUNDED: UnboundedError}
+        raise errors.get(problem.status, SolveError)
     return np.asarray(x.value), np.asarray(ties[0].dual_value if ties else [])
 
 

@@ -4,16 +4,28 @@ import bisect
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 
 from ...geometry.basis import Basis
+from ...geometry.frame import fixed_rng
+from ...geometry.manifolds import some_point
 from ...geometry.matrices import Array
-from .solvers import InfeasibleError, SolveError
+from ...inputs.clock import check_time
+from .program import Program, Rows, box, inequalities, stack_rows
+from .refinement import Request
+from .solvers import InfeasibleError, SolveError, solve, ways_for
+from .statement import Statement
 from .subproblems import Subproblems
+from .units import SPAN, completed
 
 #: A point that is positive by this share of its units will do. By the second, it is still no noise.
 _ROOMY, _THIN = 1e-3, 1e-8
 #: How often the units may be changed to those of the point last found.
-_ROUNDS = 5
+_ROUNDS = 8
+#: A start is sought that is at least this share of a given point.
+_MARGIN = 0.25
+#: On an open side an interior-point solver drifts, so the search is kept within so many units.
+_NEARBY = 1e1
 #: Among so many constraints, an error names just those that are needed for the fault.
 _FEW = 12
 
@@ -22,39 +34,102 @@ class NoStartError(Exception):
     """Its message says what the constraints leave."""
 
 
-def suggested_units(problems: Subproblems, basis: Basis) -> Array:
-    """From the constraints' own numbers. Where they are silent, a unit is like its neighbours'."""
-    sizes = problems.compiled.program.rows.suggested(basis.size)
-    for piece in basis.pieces:
-        own = sizes[piece.place]
-        own[own == 0] = np.median(own[own > 0]) if own.any() else 1.0
-    return basis.units(sizes)
+def start_or_blame(
+    statement: Statement, problems: Subproblems, basis: Basis, request: Request
+) -> Array:
+    """A full point. It leans towards one of about unit size that has no symmetry."""
+    generic = basis.pack(some_point(basis.manifold))
+    generic = np.where(basis.is_positive, generic, fixed_rng("free").normal(0, 0.1, basis.size))
+    full = np.pad(generic, (0, problems.width - basis.size))
+    if not statement.constraints and request.feasible(full):
+        return full
+
+    def start_with(indices: list[int]) -> Array:
+        some = Subproblems(statement, basis, [statement.constraints[index] for index in indices])
+        return _find_start(some, basis, generic, Request(request.solver, request.deadline))
+
+    try:
+        return _find_start(problems, basis, generic, request)
+    except NoStartError as error:
+        raise _blame(len(statement.constraints), start_with, str(error)) from None
+    except SolveError:
+        check_time()
+        raise ValueError(
+            "No solver found a point that meets the constraints. Check that they leave some "
+            "room, or pass an initial_point."
+        ) from None
 
 
-def find_start(problems: Subproblems, basis: Basis, generic: Array) -> Array:
-    """``generic`` is a point of about unit size with no symmetry, which the start leans towards."""
-    units = suggested_units(problems, basis)
-    is_positive = basis.is_positive
+def _find_start(problems: Subproblems, basis: Basis, generic: Array, request: Request) -> Array:
+    rows, size, retries = problems.rows, basis.size, 4
+    x = np.zeros(problems.width)
+    units = _first_units(rows, basis, x)
+    x[:size], margin = generic * units, -np.inf
+    if _is_inside(rows, x):
+        return x
     for _ in range(_ROUNDS):
         try:
-            x, margin = problems.interior(units * generic, units)
+            x, margin = _interior(problems, x, units, generic * units, request)
         except InfeasibleError:
-            raise NoStartError("no point at all, so the set is empty") from None
-        if margin > _ROOMY or not is_positive.any():
+            if (retries := retries - 1) < 0:
+                raise NoStartError("no point at all, so the set is empty") from None
+            units = units * SPAN ** (4 - retries)
+            continue
+        # The set may only look thin, or be missed, in units that do not suit it.
+        before, own = units, basis.units(np.maximum(np.abs(x[:size]), _THIN * units))
+        units = np.where(basis.is_positive, own, units / SPAN)
+        is_settled = np.allclose(np.log(units / before)[basis.is_positive], 0, atol=2)
+        if margin > (_THIN if is_settled else _ROOMY) and request.feasible(x):
             return x
         if margin < -_ROOMY:
-            break
-        # The set may only look thin, in units that do not suit it.
-        found = basis.units(np.maximum(np.abs(x), _THIN * units))
-        units, before = np.where(is_positive, found, units), units
-        if margin > _THIN and np.allclose(np.log(units / before), 0, atol=2):
-            return x
-    if margin < -_ROOMY:
-        raise NoStartError("no positive definite point, so the set is empty")
+            raise NoStartError("no positive definite point, so the set is empty")
+    if margin > _THIN or margin == -np.inf:
+        raise SolveError
     raise NoStartError("no positive definite point, or none that a solver can tell from singular")
 
 
-def blame(count: int, start_with: Callable[[list[int]], object]) -> ValueError:
+def _first_units(rows: Rows, basis: Basis, zero: Array) -> Array:
+    """The shortest move that would mend a broken row; or else 1, if no limit is nearer."""
+    slack, entries = rows.slack(zero), rows.terms.tocoo()
+    is_broken = rows.excess(slack, rows.sizes(slack)) > 0
+    lengths = np.abs(np.where(slack != 0, slack, np.inf))[entries.row] / entries.data
+    mending, nearest = np.full(len(zero), np.inf), np.ones(len(zero))
+    np.minimum.at(mending, entries.col, np.where(is_broken[entries.row], lengths, np.inf))
+    np.minimum.at(nearest, entries.col, lengths)
+    return basis.units(np.where(mending < np.inf, mending, nearest)[: basis.size])
+
+
+def _is_inside(rows: Rows, x: Array) -> bool:
+    slack = rows.slack(x)
+    return bool(slack[~rows.is_equality].all() and not rows.excess(slack, rows.sizes(slack)).any())
+
+
+def _interior(
+    problems: Subproblems, x: Array, units: Array, aim: Array, request: Request
+) -> tuple[Array, float]:
+    """A point of the set, and the share of ``aim`` by which it is positive, up to a limit."""
+    width, cone = problems.width + 1, problems.cone
+    column = -(cone.matrix[:, : len(aim)] @ aim)[:, None]
+    cone = Rows(scipy.sparse.hstack([cone.matrix, column]), cone.offset, cone.cones)
+    last = np.eye(1, width, width - 1)
+    limit = inequalities(last, np.array([_MARGIN]))
+    near = box(x[: len(units)], _NEARBY * units)
+    rows = stack_rows(width, problems.compiled.program.rows, cone, limit, near)
+    program = Program(-last[0], scipy.sparse.csr_array((width, width)), rows, np.append(x, 0))
+    units = np.pad(units, (0, width - len(units))) + last[0]
+    units = completed(rows, rows.slack(program.origin), units)
+    for way in ways_for(program, request.solver):
+        try:
+            found = program.origin + solve(program, units, 1.0, way, request.deadline)[0]
+            return found[:-1], found[-1]
+        except InfeasibleError:
+            raise
+        except SolveError:
+            continue
+    raise SolveError
+
+
+def _blame(count: int, start_with: Callable[[list[int]], object], cause: str) -> ValueError:
     """The error for a set with no start. ``start_with`` seeks one for some of its constraints."""
 
     def fault(indices: list[int]) -> str:
@@ -75,6 +150,6 @@ def blame(count: int, start_with: Callable[[list[int]], object]) -> ValueError:
         names = " and ".join(f"constraints[{i}]" for i in needed) or "The domain of penalty"
         names += " leave" if len(needed) > 1 else " leaves"
     return ValueError(
-        f"{names} {fault(needed)}. Loosen a constraint. If the matrix is meant to be singular, "
-        "write it as B @ Y @ B.T and solve for the smaller Y."
+        f"{names} {fault(needed) or cause}. Loosen a constraint. If the matrix is meant to be "
+        "singular, write it as B @ Y @ B.T and solve for the smaller Y."
     )

@@ -11,10 +11,14 @@ import scipy.sparse
 from ...geometry.basis import Basis, Piece
 from ...geometry.frame import fixed_rng
 from ...geometry.matrices import Array, hermitian, outer
-from .program import Cone, Program, Rows, Solution
+from .cones import Cone
+from .program import Program, Rows, rotation
 
 #: The size of a constraint's terms is read from so many random moves, by this share of the point.
 _PROBES, _NUDGE = 3, 1e-6
+#: The constraints that can be judged in closed form.
+_COMPARISONS = cp.constraints.Inequality, cp.constraints.Equality, cp.PSD, cp.NonNeg, cp.Zero
+_CONES = cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowConeND
 
 
 class Statement:
@@ -22,7 +26,8 @@ class Statement:
 
     Attributes:
         has_auxiliaries: Whether the user has made variables of their own.
-        direct, mixed: The constraints on the point alone, and on it and those variables together.
+        direct, mixed: By name, the constraints that the point alone settles, and the others on it.
+            The domains of atoms are among them.
     """
 
     def __init__(
@@ -40,9 +45,17 @@ class Statement:
             _check_leaves(item, name)
         own = {variable.id for variable in self.variables}
         self.has_auxiliaries = _tied_variables(named, own) != own
-        uses = [{variable.id for variable in each.variables()} for each in self.constraints]
-        self.direct = [index for index, ids in enumerate(uses) if ids <= own]
-        self.mixed = [index for index, ids in enumerate(uses) if ids & own and ids - own]
+        self.direct: dict[str, list[Any]] = {}
+        self.mixed: dict[str, list[Any]] = {}
+        for name, item in named.items():
+            parts = [item] if name == "penalty" else item.args
+            domain = [each for part in parts for each in part.domain]
+            for label, each in [(f"the domain of {name}", c) for c in domain] + [(name, item)]:
+                ids = {variable.id for variable in each.variables()}
+                if isinstance(each, _COMPARISONS + _CONES) and ids & own:
+                    (self.direct if ids <= own else self.mixed).setdefault(label, []).append(each)
+                elif isinstance(each, cp.Constraint) and ids:
+                    self.has_auxiliaries = True  # only a solve can judge it
 
     def set_point(self, x: Array) -> None:
         for variable, piece in zip(self.variables, self._basis.pieces, strict=True):
@@ -53,20 +66,21 @@ class Statement:
         with np.errstate(all="ignore"):
             return float(np.asarray(self.penalty.value).item()) if self.penalty is not None else 0.0
 
-    def excesses(self, x: Array, units: Array, indices: Sequence[int]) -> dict[int, Array]:
+    def excesses(self, x: Array, units: Array, constraints: Sequence[Any]) -> list[Array]:
         """How far the entries or eigenvalues of some constraints are past their limits.
 
         Each is a share of the size of its terms. Auxiliary variables keep their values.
         """
-        rng, tried, found = fixed_rng("sizes"), [], {}
+        rng, tried, found = fixed_rng("sizes"), [], []
         with np.errstate(all="ignore"):
-            for nudge in [_NUDGE] * _PROBES + [0.0] if indices else ():
+            for nudge in [_NUDGE] * _PROBES * int(units.any()) + [0.0] if constraints else ():
                 self.set_point(x + nudge * units * rng.standard_normal(len(x)))
-                tried.append([_sides(self.constraints[index]) for index in indices])
-            for index, *nudged, (left, right) in zip(indices, *tried, strict=True):
-                changes = np.abs([(a - left) - (b - right) for a, b in nudged]) / _NUDGE
+                tried.append([_sides(each) for each in constraints])
+            for constraint, *sides in zip(constraints, *tried, strict=True):
+                left, right = sides[-1]
+                changes = np.abs([(a - left) - (b - right) for a, b in sides]) / _NUDGE
                 sizes = np.nan_to_num(changes, posinf=0).max(axis=0) + np.abs(left) + np.abs(right)
-                found[index] = _excess(self.constraints[index], left - right, sizes)
+                found.append(_excess(constraint, left - right, sizes))
         return found
 
 
@@ -94,29 +108,30 @@ class Compiled:
         self._theirs = change = scipy.sparse.csr_array((factors, (order, np.arange(width))))
         quadratic = data.get("P", scipy.sparse.csr_array((width, width)))
         rows = Rows(matrix[~is_mark] @ change, data["b"][~is_mark], _cones(data["dims"], count))
+        rows, self._turn = _finite(rows), rotation(rows)
+        rows = Rows(self._turn @ rows.matrix, self._turn @ rows.offset, rows.cones)
         if not all(np.isfinite(each).all() for each in (matrix.data, data["c"], quadratic.data)):
             raise ValueError("constraints or penalty has NaN or infinity in its data. Remove it.")
-        self.program = Program(data["c"] @ change, change.T @ quadratic @ change, _finite(rows))
+        self.program = Program(
+            data["c"] @ change, change.T @ quadratic @ change, rows, np.zeros(width)
+        )
         self._constant: float | None = None
 
     def penalty_of(self, x: Array) -> float:
         """The penalty, as the program's unknowns give it."""
         if self._constant is None:
-            self.publish(Solution(x, np.zeros(len(self.program.rows.offset)), 0.0))
+            self.publish(x)
             self._constant = self._problem.solution.opt_val
-        linear, quadratic, _ = self.program
-        return float(
-            (linear + quadratic @ x[: len(linear)] / 2) @ x[: len(linear)] + self._constant
-        )
+        return float(self._constant - self.program.gain(x))
 
-    def publish(self, solution: Solution) -> None:
+    def publish(self, x: Array, duals: Array | None = None) -> None:
         """Give the variables their values and the constraints their duals, as a solve would."""
-        height, width = self.program.rows.matrix.shape
-        duals = np.zeros(len(self._is_mark))
-        duals[~self._is_mark] = solution.duals[:height]
+        theirs = np.zeros(len(self._is_mark))
+        if duals is not None:
+            theirs[~self._is_mark] = self._turn @ duals[: self._turn.shape[0]]
         found = SimpleNamespace(
-            x=self._theirs @ solution.x[:width],
-            z=duals,
+            x=self._theirs @ x,
+            z=theirs,
             status="Solved",
             obj_val=0.0,
             solve_time=0.0,
@@ -142,19 +157,17 @@ def _packed(piece: Piece, variable: Any) -> Any:
 
 def _cones(dims: Any, marks: int) -> list[Cone]:
     cones = [Cone("zero", dims.zero - marks), Cone("nonneg", dims.nonneg)]
-    cones += [Cone("soc", rows) for rows in dims.soc]
+    cones += [Cone("soc", n, (0.5, 0.5)) if n > 1 else Cone("nonneg", 1) for n in dims.soc]
     cones += [Cone("psd", n * (n + 1) // 2) for n in dims.psd]
     cones += [Cone("exp", 3)] * dims.exp
     cones += [Cone("pow", 3, (power, 1 - power)) for power in dims.p3d]
     cones += [Cone("pow", len(powers) + 1, tuple(powers)) for powers in dims.pnd]
-    return [cone for cone in cones if cone.rows]
+    return cones
 
 
 def _finite(rows: Rows) -> Rows:
     """An inequality with no limit becomes 0 ≤ 1."""
-    is_open = np.zeros(len(rows.offset), bool)
-    for cone, place in rows.places():
-        is_open[place] = (cone.kind == "nonneg") & (rows.offset[place] == np.inf)
+    is_open = rows.is_linear & ~rows.is_equality & (rows.offset == np.inf)
     if not np.isfinite(rows.offset[~is_open]).all():
         raise ValueError("constraints or penalty has NaN or infinity in its data. Remove it.")
     matrix = scipy.sparse.csr_array(rows.matrix * ~is_open[:, None])
@@ -173,6 +186,11 @@ def _read_constraints(value: Any) -> list[Any]:
             raise TypeError(
                 f"constraints[{index}] is a {type(each).__name__}, not a CVXPY constraint. Return "
                 "one flat list of comparisons, such as [cp.diag(X) == 1, X >> 0.1 * np.eye(n)]."
+            )
+        if isinstance(each, cp.FiniteSet):
+            raise ValueError(
+                f"constraints[{index}] is not convex: it is a finite set. Relax it to an interval, "
+                "or solve once for each value."
             )
         if not each.is_dcp():
             raise ValueError(
@@ -226,10 +244,30 @@ def _sides(constraint: Any) -> tuple[Array, Array]:
         left, right = (_dense(each.value) for each in constraint.args)
     elif isinstance(constraint, cp.PSD | cp.NonNeg | cp.Zero):
         left, right = np.zeros(()), _dense(constraint.args[0].value)
-    else:  # a cone, whose arguments give the scale of the distance to it
-        right = np.array(max(np.abs(each.value).max() for each in constraint.args))
-        left = right + np.max(constraint.residual)
+    else:
+        left, right = _cone_sides(constraint, [_dense(each.value) for each in constraint.args])
     return np.clip(left, -1e300, None) if np.isrealobj(left) else left, _capped(right)
+
+
+def _cone_sides(cone: Any, values: list[Array]) -> tuple[Array, Array]:
+    """In closed form: CVXPY's ``residual`` solves a problem. A head below zero adds to the left."""
+    if isinstance(cone, cp.SOC):
+        return np.linalg.norm(np.atleast_1d(values[1]), axis=cone.axis).ravel(), values[0].ravel()
+    if isinstance(cone, cp.ExpCone):
+        x, *heads = values
+        y, z = np.maximum(heads, 1e-300)
+        return x - np.minimum(heads, 0).sum(axis=0), y * (np.log(z) - np.log(y))
+    powers = np.asarray(cone.alpha.value)
+    if isinstance(cone, cp.PowCone3D):
+        bases, powers = (
+            np.array([each.ravel() for each in values[:2]]),
+            np.array([powers, 1 - powers]),
+        )
+    else:
+        bases, powers = (np.moveaxis(each, cone.axis, 0) for each in (values[0], powers))
+    bases, powers = (np.reshape(each, (len(each), -1)) for each in (bases, powers))
+    left = np.abs(values[-1]).ravel() - np.minimum(bases, 0).sum(axis=0)
+    return left, np.prod(np.maximum(bases, 0) ** powers, axis=0)
 
 
 def _capped(value: Array) -> Array:
