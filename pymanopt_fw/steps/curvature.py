@@ -24,11 +24,11 @@ class Curvature:
         way_down: A direction along those constraints whose curvature is -1, if there is one.
     """
 
-    def __init__(self, hessian: Array, normals: Callable[[], Array]) -> None:
+    def __init__(self, hessian: Array, slopes: Array, normals: Callable[[], Array]) -> None:
         self.matrix, self._is_curved = hessian, np.asarray(hessian.any(axis=0))
         self.way_down: Array | None = None
         own = np.ix_(self._is_curved, self._is_curved)
-        self._roots = _balance(hessian[own])
+        self._roots = _balance(hessian[own], np.abs(slopes[self._is_curved]))
         self._scaled = hessian[own] / outer(self._roots)
         self.is_convex = self._is_definite = _is_above(self._scaled, _FLOOR)
         if self.is_convex:
@@ -73,10 +73,15 @@ class Curvature:
         return rows[rank:].T, rows[:rank].T
 
 
-def _balance(matrix: Array) -> Array:
+def _balance(matrix: Array, slopes: Array) -> Array:
     """Ruiz's scaling, from the diagonal: dividing by their products leaves rows of size 1."""
     sizes = np.abs(matrix)
     roots = np.sqrt(np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max(axis=0, initial=0)))
+    # A product xy says nothing of how its factors' units compare, but their slopes do.
+    if (is_open := (sizes.diagonal() == 0) & (slopes > 0)).any():
+        ratios = sizes[np.ix_(slopes > 0, slopes > 0)] / outer(slopes[slopes > 0])
+        if ratios.any():
+            roots[is_open] = slopes[is_open] * np.sqrt(np.median(ratios[ratios > 0]))
     for _ in range(8):
         roots = roots * np.sqrt((sizes / outer(roots)).max(axis=0, initial=0))
     return roots

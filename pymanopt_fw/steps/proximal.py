@@ -113,7 +113,8 @@ class _Player:
         if (reduced := group.reduced(iterate)) is None:
             return _Turn(iterate)
         (frame, gradient), noise = group.view(iterate), min(_aim(iterate, goal), allowed)
-        curvature = Curvature(reduced.hessian, lambda: group.part.normals(frame))
+        slopes = group.basis.pack(gradient)
+        curvature = Curvature(reduced.hessian, slopes, lambda: group.part.normals(frame))
         matrix, was_plain = curvature.damped(damping), damping == 1 and self._radii is None
         model = group.part.minimise_model(frame, gradient, matrix, noise, allowed, self._radii)
         if model is None:
@@ -131,7 +132,7 @@ class _Player:
             if model.is_feasible and misfit < _CLOSE and not group.has_others:
                 error = min(error, model.error + 2 * curvature.gain(self._misfit(move, matrix)))
         if error <= FAR * noise and not curvature.is_convex:
-            curvature = Curvature(reduced.hessian, lambda: group.part.normals(frame))
+            curvature = Curvature(reduced.hessian, slopes, lambda: group.part.normals(frame))
             if lower := self._escape(end, curvature, error + noise):
                 return _Turn(lower)
         return _Turn(end, error + reduced.gain, model.resolution)
@@ -191,18 +192,21 @@ class _Player:
         return pack(change) - matrix @ pack(move.direction)
 
     def _escape(self, iterate: Iterate, curvature: Curvature, noise: float) -> Iterate | None:
-        """A lower point along negative curvature, from models whose gradients are tilted that way.
+        """A lower point, from models that trust an indefinite Hessian less.
 
-        A long step finds a far corner, and a short one follows a curved boundary.
+        One is nearly linear, since reflected curvature can hide a slope. The others' gradients are
+        tilted along negative curvature: far, to find a corner, and a little, to follow a boundary.
         """
-        if curvature.way_down is None:
-            return None
         (frame, gradient), matrix = self.group.view(iterate), curvature.matrix
-        tilt = self.group.vector(frame, matrix @ curvature.way_down)
-        part = copy.copy(self.group.part)  # so that the set keeps the true model's multipliers
-        for length in [s * (k * noise) ** 0.5 or s for k in (FAR**7, FAR**2) for s in (1, -1)]:
-            tilted = gradient - length * tilt
-            if model := part.minimise_model(frame, tilted, matrix, 0.0, math.inf, None):
+        trials = [(gradient, matrix / FAR**4)]
+        if curvature.way_down is not None:
+            tilt = self.group.vector(frame, matrix @ curvature.way_down)
+            for gain in FAR**7 * noise or 1.0, FAR**2 * noise or 1.0:
+                trials += [(gradient + sign * gain**0.5 * tilt, matrix) for sign in (1, -1)]
+            trials += [(gradient + sign * gain**0.5 * tilt, matrix / FAR**8) for sign in (1, -1)]
+        for slope, bend in trials:
+            part = copy.copy(self.group.part)  # so that the set keeps the true model's multipliers
+            if model := part.minimise_model(frame, slope, bend, noise, math.inf, None):
                 move = self.group.move(iterate, model.answer)
                 for t in _SHARES[:40:3]:
                     if move.change(t) < -10 * noise and (step := move.step(t)):

@@ -12,7 +12,7 @@ from .refinement import BELIEVED, RESOLUTION, cleaned, is_met, is_ray
 from .subproblems import Minimum
 from .units import SPAN, find_units
 
-#: A row holds the point if its multiplier is this share of the forces, and its slack of its reach.
+#: A row holds the point if its multiplier is this share of the slopes, and its slack of its reach.
 _PRESSED = 1e-4
 
 
@@ -39,9 +39,12 @@ def described(found: Minimum, answer: Answer, rows: Rows, first: Array) -> Model
 
 def held_normals(found: Minimum) -> Array:
     """A row for each constraint that holds the answer. A curved cone gives its tangent plane."""
-    rows, (x, duals, _, _, scale, units) = found.program.rows, found.solution
+    rows, (x, duals, error, _, _, units) = found.program.rows, found.solution
     reach = rows.terms @ units
-    is_held = rows.largest(np.abs(duals) * reach) > _PRESSED * (scale.forces * units).max()
+    # Multipliers that dwarf the objective's own slopes only cancel one another.
+    push = (np.abs(found.program.about(x).linear) * units).max()
+    pressures = rows.largest(np.abs(duals) * reach)
+    is_held = (pressures > max(_PRESSED * push, SPAN * error)) & (_PRESSED * pressures < push)
     is_held &= ~rows.is_linear | (np.abs(rows.slack(x)) <= _PRESSED * reach)
     held = np.flatnonzero(is_held | rows.is_equality)
     owners = np.unique(rows.owners[held], return_inverse=True)[1]

@@ -86,7 +86,7 @@ def minimise(
             program = program.about(found.x)
     else:  # zero has no rounding to end the search, but no level has found a gain
         if best and program.gain(best.x) == 0 and best.error < BELIEVED * level < EPS * first:
-            return best._replace(error=0.0, floor=0.0, scale=Scale())
+            return Solution(best.x, best.duals, 0.0, 0.0, Scale(), units)
     if best is None or best.error == math.inf:
         raise SolveError
     return best

@@ -12,7 +12,7 @@ from ...geometry.manifolds import some_point
 from ...geometry.matrices import Array
 from ...inputs.clock import check_time
 from .program import Program, Rows, box, inequalities, stack_rows
-from .refinement import Request
+from .refinement import Request, is_met
 from .solvers import InfeasibleError, SolveError, solve, ways_for
 from .statement import Statement
 from .subproblems import Subproblems
@@ -81,6 +81,8 @@ def _find_start(problems: Subproblems, basis: Basis, generic: Array, request: Re
         is_settled = np.allclose(np.log(units / before)[basis.is_positive], 0, atol=2)
         if margin > (_THIN if is_settled else _ROOMY) and request.feasible(x):
             return x
+        if not basis.is_positive.any() and is_met(rows, x, 0 * x) and units.max() < _THIN:
+            x[:size], units = generic, np.ones(size)  # those offsets were only rounding
         if margin < -_ROOMY:
             raise NoStartError("no positive definite point, so the set is empty")
     if margin > _THIN or margin == -np.inf:
