@@ -80,6 +80,10 @@ def minimise(
         scale = _next_scale(found, level, gain, np.abs(step / units).max())
         if best and gain < -10 * best.error and found.error > SPAN * max(level, best.error):
             scale = best.scale._replace(level=level)  # the solver has only lost its way
+        if best and found.error < 10 * gain < 100 * found.error and request.feasible(found.x):
+            program, scale = program.about(found.x), Scale(found.scale.level)  # part of a long way
+            best = found if is_met(program.rows, found.x, lengths) else best
+            continue
         if scale.level == level and not (ways := ways[1:]):
             break
         if abs(gain) > 10 * found.error or not is_met(program.rows, program.origin, units):

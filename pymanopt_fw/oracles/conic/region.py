@@ -261,6 +261,8 @@ class ConicRegion(Region):
         exact = frame.difference(self._basis.unpack(found.solution.x))
         bound = relief - frame.inner(gradient, exact) + found.solution.error
         gap = relief - frame.inner(gradient, direction)
+        if min(gap, found.solution.error) > _ROUGH * found.solution.scale.level:
+            bound = math.inf  # the solver stopped part of the way, so its multipliers prove nothing
         return Answer(point, direction, max(gap, 0.0), max(bound, gap, 0.0))
 
     def _full(self, x: Array) -> Array:
