@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Point, ScaledFrame, Vector, fixed_rng
+from ..geometry.frame import Curve, FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array
 from ..oracles.region import EUCLIDEAN, Region
 from ..problems.iterates import Iterate, Move
+from ..problems.lengths import EVERYWHERE, rescaled
 
 #: Slopes agree if they differ by this share of themselves...
 _SLOPE = 1e-3
@@ -50,7 +51,9 @@ class _Slopes(NamedTuple):
 
 def check_gradient(region: Region, iterate: Iterate, others: Sequence[Point]) -> Verdict:
     """``others`` are feasible points. They give directions that leave the boundary."""
-    multiples, noises = [], []
+    # Whatever the set, a flat factor's segments must suit the cost, and not the point's size.
+    boxes = [EVERYWHERE if type(f) is FlatFrame else None for f in iterate.frame.factors]
+    iterate, multiples, noises = rescaled(iterate, boxes, iterate), [], []
     for index in range(len(iterate.frame.factors)):
         moves = _moves(region, iterate, others, index)
         segments = [slopes for move in moves if (slopes := _measure(move))]
@@ -80,7 +83,7 @@ def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int
     if factor is not frame and not region.parts:  # a user's set, which may couple the factors
         factor = frame
     ends = [other if factor is frame else other[index] for other in others]
-    ends += [part.restore(factor.line(_random_move(factor, ends[0], rng))(1.0)) for _ in range(2)]
+    ends += [part.restore(factor.line(_random_move(factor, rng))(1.0)) for _ in range(2)]
     straight = factor.has_chords and EUCLIDEAN in part.geometries
     for place, end in enumerate(ends):
         way = factor.difference(end) if straight else factor.way(end)
@@ -99,15 +102,12 @@ def _within(point: Point, index: int, curve: Curve) -> Curve:
     return lambda t: [curve(t) if i == index else part for i, part in enumerate(point)]
 
 
-def _random_move(frame: Frame, other: Point, rng: np.random.Generator) -> Vector:
-    """About half the size of the point; in a flat space, of each entry."""
+def _random_move(frame: Frame, rng: np.random.Generator) -> Vector:
+    """About half a unit; in a flat space, half the length of each entry."""
     vector = frame.random_vector(rng)
-    if isinstance(frame, ScaledFrame):
+    if frame.has_units:
         # An expanded square, x² - 2x + 1, cannot see a move below the root of x's rounding.
         return vector * np.maximum(0.5, _POINT * np.abs(frame.coordinates(frame.point)))
-    if frame.has_units:
-        sizes = np.abs(frame.point)
-        return vector * np.where(sizes > _POINT * np.abs(other), sizes, np.abs(other)) / 2
     return vector * (0.5 / (frame.norm(vector) or 1.0))
 
 

@@ -65,7 +65,7 @@ class Run:
             self.objective = objective = Objective(problem, reuses=corrective)
             objective.deadline, objective.penalty = began + optimizer._max_time, region.penalty
             for part in region.parts or [region]:
-                part.deadline = objective.deadline
+                part.deadline, part.is_plain = objective.deadline, not corrective
             start = first_iterate(region, objective, initial_point, corrective)
         self.start = self._best = start
         self._certificate = certificate = Certificate(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 from pymanopt.manifolds import Positive
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
@@ -13,6 +12,7 @@ from ..geometry.positive import PositiveFrame
 from ..interior.block import Block
 from ..interior.matrices import MatrixBlock
 from ..interior.vectors import FreeBlock
+from ..problems.lengths import EVERYWHERE
 from .box import BoxOracle
 from .interval.contact import matrix_rays
 from .interval.oracle import IntervalOracle
@@ -27,7 +27,7 @@ _FAR_OUT = 1e12
 class FreeRegion(Region):
     geometries = GEODESIC, EUCLIDEAN
     is_whole = is_free = is_open = is_smooth = True
-    limits = np.array(-np.inf), np.array(np.inf)
+    limits = EVERYWHERE
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer:
         """Go down the gradient by half a unit: short enough that a chord stays positive."""

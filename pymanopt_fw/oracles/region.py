@@ -111,6 +111,8 @@ class Region(Generic[FrameT]):
 
     #: Past this time, a search for a vertex or a nearest point makes do with what it has.
     deadline = float("inf")
+    #: Whether the run takes Frank-Wolfe steps alone.
+    is_plain = False
     #: The paths along which the set is convex. Frank-Wolfe follows the first by default.
     geometries: tuple[str, ...] = (GEODESIC,)
     #: Whether ``violation`` can tell, and whether ``project`` works.

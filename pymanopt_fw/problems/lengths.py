@@ -5,6 +5,7 @@ its rounding error is, and is otherwise only a first guess.
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _TOO_STEEP = 1e4
 
 #: The lower and the upper limits of a factor's entries.
 Box = tuple[Array, Array]
+EVERYWHERE: Box = np.array(-np.inf), np.array(np.inf)
 #: An array for some of the factors, by their places.
 Lengths = dict[int, Array]
 
@@ -47,7 +49,7 @@ def rescaled(iterate: Iterate, boxes: Sequence[Box | None], start: Iterate) -> I
         iterate = _with_lengths(iterate, guesses)
     ranges = {i: _range(factors[i], start.frame.factors[i], box) for i, box in chosen.items()}
     for _ in range(_MOST_ROUNDS):
-        old = {i: f.lengths for i, f in enumerate(iterate.frame.factors) if type(f) is ScaledFrame}
+        old = {i: cast(ScaledFrame, iterate.frame.factors[i]).lengths for i in chosen}
         with np.errstate(all="ignore"):
             new = _tamed(iterate, old, _improved(iterate, old, ranges, rng), chosen)
         if all(np.abs(np.log(new[i] / old[i])).max() < np.log(_SETTLED) for i in chosen):

@@ -17,6 +17,7 @@ from pymanopt_fw import (
     BarzilaiBorwein,
     BoxOracle,
     ConditionOracle,
+    CvxpyOracle,
     FrankWolfe,
     IntervalOracle,
     ProductOracle,
@@ -226,3 +227,22 @@ def test_none_is_no_limit(limit):
         assert result.log["stopping_criteria"][limit] == math.inf
     with pytest.raises(TypeError, match=f"{limit} must be a number"):
         FrankWolfe(ORACLE, **{limit: "10"})
+
+
+@pytest.mark.parametrize("shift", [0, 1e4, 1e6])
+@pytest.mark.parametrize(
+    "make",
+    [BoxOracle, lambda s: BallOracle(s + np.ones(3), 9), lambda s: CvxpyOracle(lambda v: [v >= s])],
+)
+def test_the_check_does_not_depend_on_the_origin(shift, make):
+    target = shift + np.array([3.0, -2, 1])
+
+    def problem(error):
+        return by_hand(
+            Euclidean(3),
+            lambda v: np.hypot(1, v - target).sum(),
+            lambda v: (v - target) / np.hypot(1, v - target) + [error, 0, 0],
+        )
+
+    assert solve(problem(0), make(shift)).converged
+    assert "gradient disagrees" in solve(problem(0.3), make(shift)).stopping_criterion

@@ -431,3 +431,9 @@ def test_cvxpy_is_optional():
     script = "import sys; sys.modules['cvxpy'] = None; import pymanopt_fw as fw; fw.CvxpyOracle()"
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "CvxpyOracle needs CVXPY. Install it" in error
+
+
+def test_plain_steps_on_an_open_set_converge_by_their_gap():
+    problem, oracle = squares(Euclidean(2), np.array([3.0, 1])), CvxpyOracle(lambda v: [v >= 0])
+    result = solve(problem, oracle, corrective=False, min_gap=1.0, max_iterations=300)
+    assert result.converged and result.cost <= result.gap_bound <= 1

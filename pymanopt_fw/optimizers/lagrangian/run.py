@@ -16,7 +16,6 @@ from ...oracles.region import ActiveConstraint, Region
 from ...problems.constraints import Term, weighted
 from ...problems.iterates import Iterate
 from ...problems.lagrangian import Lagrangian, Site
-from ...problems.lengths import rescaled
 from ...problems.objective import Objective
 from ..gradient_check import check_gradient
 from ..output import Output
@@ -132,9 +131,6 @@ class LagrangianRun:
             if Objective(term.problem).has_written_gradient:
                 weights = state.weights if term.own(state.weights).any() else 1 + 0 * state.weights
                 iterate = Iterate(weighted([term], weights), site.frame)
-                iterate = rescaled(
-                    iterate, self._region.boxes, Iterate(iterate.objective, start.frame)
-                )
                 found = check_gradient(self._region, iterate, [start.point])
                 if any(multiple != 1 for multiple in found.multiples):
                     return term.name

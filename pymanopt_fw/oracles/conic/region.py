@@ -100,7 +100,7 @@ class ConicRegion(Region):
             return None
         found = self._linear(frame, gradient) or self._linear(frame, gradient, FAR)
         answer = self._answer(frame, gradient, found)
-        if found and found.is_held and not self._basis.is_positive.all():
+        if found and found.is_held and not (self.is_plain or self._basis.is_positive.all()):
             answer = answer._replace(gap_bound=self._estimate(frame, gradient))
         if not (found and found.is_at_edge):
             return answer
@@ -233,6 +233,8 @@ class ConicRegion(Region):
         """A positive point's sizes. For a vector, they are how far it has come, or is to go."""
         x, size = program.origin, self._basis.size
         lengths = np.maximum(np.abs(x - self._first), find_units(program, Scale())[0])
+        if self.is_plain:  # no curvature is known, so the bound answers for the points nearby
+            lengths = np.full(size, np.abs(x[:size]).max() or 1.0)
         return np.where(self._basis.is_positive, self._basis.units(x[:size]), lengths[:size])
 
     def _key(self, frame: Frame, gradient: Vector) -> bytes:
