@@ -1,6 +1,7 @@
 """The examples and benchmarks, run small, and every Python block in the manual."""
 
 import io
+import json
 import re
 import runpy
 import signal
@@ -179,6 +180,15 @@ def test_a_record_of_the_benchmarks_shows_a_regression(run, tmp_path):
     record = tmp_path / "a.json"
     record.write_text(re.sub(r'"calls": \d+', '"calls": 1', record.read_text()))
     assert "the calls rose from 1 to" in run(*options, "--against", "a.json")[0]
+
+
+def test_the_benchmark_of_invariance_reads_formulas(run, tmp_path):
+    """The nearest point of a disc to (3, 4). The first optimum that it is told of is wrong."""
+    disc = {"cost": "(x0 - 3)**2 + (x1 - 4)**2", "inequalities": ["x0**2 + x1**2 - 1"]}
+    rest = {"equalities": [], "lower": [0, None], "upper": [None, None], "start": [-1, 0]}
+    (tmp_path / "a.json").write_text(json.dumps({"disc": disc | rest | {"published": [9, 16]}}))
+    printed, _ = run("benchmarks/invariance.py", "a.json", "--forms", "as given", "all")
+    assert "| SLSQP |" in printed and "Our own runs: {'solved': 4}" in printed
 
 
 def test_the_benchmark_of_known_optima(run):

@@ -1,8 +1,12 @@
 """Pymanopt's options, as all of our optimizers read them."""
 
 import math
+import time
 
 from pymanopt.optimizers.optimizer import Optimizer
+
+from ..problems.objective import Objective
+from .result import Status
 
 #: Each limit, and the value that turns it off.
 _OFF = {
@@ -29,3 +33,13 @@ def read_limits(optimizer: Optimizer) -> None:
             setattr(optimizer, f"_{name}", off)
         elif not hasattr(value, "__float__"):
             raise TypeError(f"{name} must be a number, or None for no limit, but got {value!r}.")
+
+
+def limit_reached(optimizer: Optimizer, objective: Objective, iterations: int) -> Status | None:
+    if iterations >= optimizer._max_iterations:
+        return Status.MAX_ITERATIONS
+    if time.time() >= objective.deadline:
+        return Status.MAX_TIME
+    if objective.cost_evaluations >= optimizer._max_cost_evaluations:
+        return Status.MAX_COST_EVALUATIONS
+    return None

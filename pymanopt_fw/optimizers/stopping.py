@@ -1,6 +1,5 @@
 """When a run stops. This is the loop's one test."""
 
-import time
 from collections import deque
 
 from pymanopt.optimizers.optimizer import Optimizer
@@ -10,6 +9,7 @@ from ..problems.iterates import Iterate
 from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import EarlyDivergence
+from .options import limit_reached
 from .result import Status
 from .tolerance import Tolerance
 
@@ -66,10 +66,4 @@ class Stopping:
         """The user's limit that has been reached, if one has."""
         if self.is_interrupted:
             return Status.CALLBACK
-        if self.iterations >= self._options._max_iterations:
-            return Status.MAX_ITERATIONS
-        if time.time() >= self._objective.deadline:
-            return Status.MAX_TIME
-        if self._objective.cost_evaluations >= self._options._max_cost_evaluations:
-            return Status.MAX_COST_EVALUATIONS
-        return None
+        return limit_reached(self._options, self._objective, self.iterations)

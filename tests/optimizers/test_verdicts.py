@@ -158,3 +158,14 @@ def test_every_set_in_every_form(form):
     runs = {name: invariance.on_a_set(name, 0, invariance.FORMS[form]) for name in invariance.SETS}
     counts = Counter(run.verdict for run in runs.values())
     assert counts["false"] == 0 and counts["failed"] <= 1, runs
+
+
+@pytest.mark.parametrize("form", invariance.FORMS)
+def test_nonlinear_programs_in_every_form(form):
+    runs = {
+        (name, row): invariance.on_a_program(name, program, solver, 0, invariance.FORMS[form])
+        for name, program in invariance.generated_programs(2)
+        for row, solver in invariance.solvers_for(program).items()
+        if row != "SLSQP"
+    }
+    assert Counter(run.verdict for run in runs.values()) == {"solved": 5}, runs

@@ -18,6 +18,7 @@ from ...problems.iterates import Iterate
 from ...problems.lagrangian import Lagrangian, Site
 from ...problems.objective import Objective
 from ..gradient_check import check_gradient
+from ..options import limit_reached
 from ..output import Output
 from ..result import LagrangianResult, Status
 from ..start import first_iterate
@@ -111,13 +112,9 @@ class LagrangianRun:
         is_due = self._iterations >= _PATIENCE and self._iterations.bit_count() == 1
         if is_due and self._wrong_gradient(state):
             return Status.STALLED
-        if self._iterations >= self._options._max_iterations:
-            return Status.MAX_ITERATIONS
-        if time.time() >= self._objective.deadline:
-            return Status.MAX_TIME
-        if self._objective.cost_evaluations >= self._options._max_cost_evaluations:
-            return Status.MAX_COST_EVALUATIONS
-        return Status.STALLED if 0 < state.length < self._options._min_step_size else None
+        is_short = 0 < state.length < self._options._min_step_size
+        limit = limit_reached(self._options, self._objective, self._iterations)
+        return limit or (Status.STALLED if is_short else None)
 
     def _report(self, state: State) -> None:
         self._output.record(iteration=self._iterations, point=state.site.point, **_row(state))

@@ -44,7 +44,7 @@ class CvxpyOracle(ProjectingOracle):
             import cvxpy
         except ImportError as error:
             raise ImportError(
-                'CvxpyOracle needs CVXPY. Install it with: pip install "cvxpy>=1.9"'
+                'CvxpyOracle needs CVXPY. Install it with: pip install "cvxpy>=1.9.2"'
             ) from error
         for name, value, example in (
             ("constraints", constraints, "[cp.diag(X) == 1]"),

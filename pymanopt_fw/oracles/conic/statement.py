@@ -102,7 +102,7 @@ class Compiled:
         self._is_mark = is_mark = np.isin(data["b"], signature)
         marks, width = matrix[is_mark], matrix.shape[1]
         if marks.nnz != count or not np.array_equal(data["b"][is_mark], signature):
-            raise RuntimeError(f"CvxpyOracle cannot read CVXPY {cp.__version__}. Install 1.9.")
+            raise RuntimeError(f"CvxpyOracle cannot read CVXPY {cp.__version__}. Install 1.9.4.")
         order = np.append(marks.indices, np.setdiff1d(np.arange(width), marks.indices))
         factors = np.append(1 / marks.data, np.ones(width - count))
         self._theirs = change = scipy.sparse.csr_array((factors, (order, np.arange(width))))
