@@ -553,3 +553,9 @@ def test_a_set_whose_face_leaves_no_way_to_the_constraint():
         SPD(2), lambda x: anp.sum(sample * x), lambda x: anp.linalg.det(x) - 1, oracle=oracle
     )
     assert result.converged and result.cost == pytest.approx(2 + 9 / 2)
+
+
+@pytest.mark.parametrize("kind", ["equalities", "inequalities"])
+def test_a_cost_that_falls_without_end_along_a_parabola(kind):
+    result = run(manifolds.Euclidean(2), lambda v: -v[0], **{kind: lambda v: v[0] ** 2 - v[1]})
+    assert result.status is Status.UNBOUNDED

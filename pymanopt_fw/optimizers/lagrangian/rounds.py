@@ -28,6 +28,8 @@ _HOPELESS = 1e4
 _FIRST_STEPS, _MOST_STEPS, _ROUGH = 50, 1600, 1e-2
 #: A row whose slope has changed by this factor in a round has learnt nothing of its multiplier.
 _STALE = 100.0
+#: Multipliers have settled once a round changes them by less than this share.
+_SETTLED = 0.1
 
 
 class Rounds:
@@ -37,7 +39,7 @@ class Rounds:
         self._descent, self._progress = descent, progress
         self.status: Status | None = None
         self._weight, self._steps, self._stuck, self._idle = _GROWTH, _FIRST_STEPS, 0, 0
-        self._record = math.inf
+        self._record, self._was_idle = math.inf, False
         self.begin(state)
 
     def begin(self, state: State) -> None:
@@ -101,6 +103,11 @@ class Rounds:
         self.state = State.after(site, end, (weights if is_cut else moved) * is_alike, gradient)
         if not is_cut and is_alike[moved != 0].all():
             self._judge(found, moved - weights, pull.stiffness)
+        if found.status is Status.MAX_ITERATIONS and found.iterations > _FIRST_STEPS:
+            # So many steps that gain nothing are circling a kink, and more would only cost time.
+            is_idle = fall <= self._progress.allowed(end, moved, is_stuck=True)
+            self.status = Status.STALLED if is_idle and self._was_idle else self.status
+            self._was_idle = is_idle
         return self.state
 
     def _judge(self, found: Found, change: Array, stiffness: Array) -> None:
@@ -109,7 +116,10 @@ class Rounds:
         slack = np.where(change == 0, site.excess, np.append(0, change[1:] / stiffness[1:]))
         gap = (change[1:] ** 2 / stiffness[1:]).sum() / 2  # what meeting the rows would add
         allowed = self._progress.allowed(site, weights, self._idle >= 2)
-        if found.is_audited and self._share == DIGITS and gap <= allowed:
+        # Multipliers that are noise bend the round's cost so much that any point passes for its least.
+        moved, pull = (np.sum((each * rows.scales)[1:] ** 2) for each in (change, weights))
+        is_settled = moved <= _SETTLED**2 * pull + _GROWTH**2 * allowed
+        if found.is_audited and is_settled and self._share == DIGITS and gap <= allowed:
             last = rows.restored(site, gradient, weights != 0)
             if last and last.cost - found.cost <= 2 * allowed:
                 self.state = self.state._replace(site=last, is_optimal=True)

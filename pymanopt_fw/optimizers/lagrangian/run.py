@@ -25,6 +25,7 @@ from ..start import first_iterate
 from .descent import Descent
 from .newton import newton_steps, suits
 from .rounds import Rounds
+from .rows import Rows
 from .state import Progress, State
 
 #: Newton steps are tried from so many points at most, before the rounds go on alone.
@@ -34,6 +35,9 @@ _ASIDE = 1e-3
 #: Hand-written gradients are checked after so many iterations, then ever more rarely, and at these
 #: ends.
 _PATIENCE = 4
+#: A cost has no least value if it has fallen this many times its first gain, and its gains have
+#: grown tenfold within so many steps.
+_ENDLESS, _GROWING = 1e20, 20
 _JUDGED = Status.CONVERGED, Status.STALLED, Status.INFEASIBLE, Status.MAX_ITERATIONS
 
 _NOTES = {
@@ -71,6 +75,7 @@ class LagrangianRun:
         self._start = Site(lagrangian, Iterate.at(objective, start))
         self._output = Output(optimizer, {"oracle": repr(optimizer._oracle)})
         self._iterations, self._status = 0, Status.NON_FINITE
+        self._costs: list[float] = []
 
     def solve(self) -> LagrangianResult:
         with np.errstate(all="ignore"):
@@ -96,12 +101,28 @@ class LagrangianRun:
             if (tries := tries - 1) >= 0:
                 with suppress(np.linalg.LinAlgError):
                     state = yield from newton_steps(state, region, progress)
+                if far := not state.is_optimal and self._runaway():
+                    self._status = Status.UNBOUNDED
+                    yield far
+                    return
             if not rounds:
                 rounds = Rounds(state, self._descent, progress)
             elif state.is_optimal:
                 rounds.begin(state)
             yield (state := rounds.take())
         self._status = rounds.status
+
+    def _runaway(self) -> State | None:
+        """A feasible point that shows Newton's steps to have been following a curve without end."""
+        (site, weights, gradient, *_), costs = self._last, self._costs
+        gains = -np.diff(costs[-_GROWING - 1 :])
+        if len(gains) < _GROWING or not costs[0] - site.cost > _ENDLESS * abs(costs[0] - costs[1]):
+            return None
+        if not gains[_GROWING // 2 :].sum() > 10 * abs(gains[: _GROWING // 2].sum()):
+            return None
+        far = Rows(site, weights, self._region).restored(site, gradient, weights != 0)
+        is_low = far and far.cost < (costs[0] + site.cost) / 2
+        return self._last._replace(site=far) if far and is_low else None
 
     def _stop(self, state: State) -> Status | None:
         site, least = state.site, self._options._min_gradient_norm
@@ -117,6 +138,8 @@ class LagrangianRun:
         return limit or (Status.STALLED if is_short else None)
 
     def _report(self, state: State) -> None:
+        self._last = state
+        self._costs.append(state.site.cost)
         self._output.record(iteration=self._iterations, point=state.site.point, **_row(state))
         if self._output.shows:
             self._output.show(iteration=self._iterations, **_row(state))
