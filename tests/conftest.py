@@ -21,7 +21,8 @@ class Nudged(np.random.Generator):
 
 
 if NUDGE := int(os.environ.get("PYMANOPT_FW_NUDGE", 0)):
-    np.random.default_rng = lambda seed=None: Nudged(np.random.PCG64(seed))
+    plain = np.random.default_rng
+    np.random.default_rng = lambda seed=None: Nudged(plain(seed).bit_generator)
 
 
 @pytest.fixture

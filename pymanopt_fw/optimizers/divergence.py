@@ -17,6 +17,8 @@ _MOST_ROUNDING_ERROR = 1e-5
 _EVERY, _IN_A_ROW = 10, 4
 #: To stop a run that still has steps, a slope must be this share of the whole gradient.
 _STEEP = 1e-3
+#: The multiples of a ray at which a fading slope is tried again.
+_FURTHER = 1e3, 1e6, 1e12
 
 
 class EarlyDivergence:
@@ -77,12 +79,22 @@ def _followed(move: Move, ray: Ray) -> Status | None:
     """What a way out shows, if the cost is still falling at its far end."""
     if not ray.outward and move.at(1.0) is None:
         return Status.SINGULAR  # it is as singular as rounding lets it be
-    if step := move.step(1.0, with_cost=False):
-        frame = move.origin.frame
-        there = frame.inner(frame.pull_back(step.end.frame, step.end.gradient), move.direction)
-        if there + ray.slope < 1e-9 * (move.slope + ray.slope):
-            return Status.UNBOUNDED if ray.outward else Status.SINGULAR
-    return None
+    first = move.slope + ray.slope
+    if not (last := _slope(move, ray, 1.0)) < 1e-9 * first:
+        return None
+    # A slope that is fading may yet turn, as that of 1/x + x does after a start near zero.
+    is_flat = all(factor.has_units for factor in move.origin.frame.factors)
+    for t in _FURTHER if is_flat and last > first / 10 else ():
+        if _slope(move, ray, t) > 0:
+            return None
+    return Status.UNBOUNDED if ray.outward else Status.SINGULAR
+
+
+def _slope(move: Move, ray: Ray, t: float) -> float:
+    if not (step := move.step(t, with_cost=False)):
+        return np.nan
+    frame, end = move.origin.frame, step.end
+    return frame.inner(frame.pull_back(end.frame, end.gradient), move.direction) + ray.slope
 
 
 def is_extreme(frame: Frame) -> bool:

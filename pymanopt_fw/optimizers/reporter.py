@@ -63,6 +63,8 @@ class Reporter:
         if verdict.has_bound:
             self._certificate.vertex(iterate)  # finding it may improve the bound
             bound = self._certificate.bound(iterate, verdict.is_bound_local)
+            if bound is not None and verdict.status is Status.UNBOUNDED:
+                bound = math.inf  # so far out, the gradient may be rounding alone
             active = region.active(iterate.frame, iterate.gradient)
         return FrankWolfeResult(
             **self._describe(iterate, verdict.last_step, bound),

@@ -33,12 +33,17 @@ Level = float | None
 
 
 def first_iterate(
-    region: Region, objective: Objective, initial_point: Point | None, is_corrective: bool
+    region: Region,
+    objective: Objective,
+    initial_point: Point | None,
+    is_corrective: bool,
+    has_other_limits: bool = False,
 ) -> Iterate:
+    """With limits besides the set's, a cost that falls to the end of the set names no scale."""
     if initial_point is not None:
         start = Iterate.at(objective, read_start(region, initial_point))
     elif is_corrective:
-        start = _preferred_start(region, objective)
+        start = _preferred_start(region, objective, has_other_limits)
     else:
         start = Iterate.at(objective, region.ask_start())
     if not (is_corrective or region.is_open):
@@ -48,7 +53,7 @@ def first_iterate(
     return scaled
 
 
-def _preferred_start(region: Region, objective: Objective) -> Iterate:
+def _preferred_start(region: Region, objective: Objective, must_turn: bool) -> Iterate:
     """Loose bounds say nothing of the data's units, so the cost is asked, a factor at a time."""
     if region.own_start:
         return Iterate.at(objective, region.own_start())
@@ -63,12 +68,27 @@ def _preferred_start(region: Region, objective: Objective) -> Iterate:
         with suppress(OutOfTimeError):  # the set's own start will do
             check_time()
             if not (part.own_start or part.is_free) and (span := part.levels()):
-                level = _nearest_good(_Scales(objective, trial, index), *span)
-                points[index] = part.start(level, generic=True)
+                cost = _Scales(objective, trial, index)
+                level = _nearest_good(cost, *span)
+                if not (must_turn and min(map(cost, span)) <= cost(level)):
+                    points[index] = part.start(level, generic=True)
     start = Iterate.at(objective, points if region.parts else points[0])
+    if region.solves_models and not region.parts:
+        start = _finite(region, start)
     has_rows = isinstance(region.form, SpectralSet) and region.form.is_costly
     has_rows = has_rows or (region.solves_models and isinstance(start.frame, PositiveFrame))
     return _in_own_units(region, start) if has_rows else start
+
+
+def _finite(region: Region, start: Iterate) -> Iterate:
+    """A solver's start knows nothing of the data, and a cost such as exp(Ax) may overflow there."""
+    for level in -2.0, -8.0, -32.0:
+        with np.errstate(all="ignore"), suppress(OutOfTimeError):
+            if math.isfinite(start.cost) and start.is_sound():
+                break
+            if region.contains(point := region.start(level)):
+                start = Iterate.at(start.objective, point)
+    return start
 
 
 def _in_own_units(region: Region, start: Iterate) -> Iterate:

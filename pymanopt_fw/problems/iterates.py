@@ -166,7 +166,9 @@ class Iterate:
                 sizes = outer(np.sqrt(diagonal(factor.point)))
                 parts.append(factor.coordinates(4 * EPS * sizes * move))
             elif factor.has_units:
-                sizes = np.abs(factor.point) + np.abs(factor.point - first)
+                # An answer at the origin has no rounding to end at, so the way to it lends some.
+                sizes, way = np.abs(factor.point), np.abs(factor.point - first)
+                sizes = sizes + way * (1 if (sizes <= EPS**0.5 * way).all() else EPS**0.5)
                 parts.append(factor.coordinates(4 * EPS * sizes * move))
             else:
                 parts.append(move * (factor.resolution / (factor.norm(move) or 1.0)))

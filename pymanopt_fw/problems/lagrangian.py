@@ -171,7 +171,9 @@ class Site:
                 if is_open.any():
                     found = np.fmax(found, is_open * self._change(nudge * ROUNDING, rng))
             self._rounding = found + ROUNDING * np.abs(self.values)
-        return self._rounding + self.blur * (self._rounding <= 1e3 * ROUNDING * abs(self.values))
+        own = ROUNDING * np.abs(self.values)  # a value that no entry changes is not vanishing
+        is_vanishing = (self._rounding <= 1e3 * own) & ((self._rounding > own) | (own == 0))
+        return self._rounding + self.blur * is_vanishing
 
     @property
     def is_met(self) -> Array:

@@ -39,9 +39,11 @@ class Curvature:
             values, vectors = np.linalg.eigh(basis.T @ self._scaled @ basis)
             parts.append(compose(np.maximum(np.abs(values), _FLOOR), basis @ vectors))
             if index == 0 and values.min(initial=0) < -_NEGATIVE:
+                # All such ways are mixed, since a constraint that was overlooked may block one.
+                shares = np.minimum(values, 0) / np.arange(1, len(values) + 1) ** 0.5
                 self.way_down = np.zeros(len(hessian))
-                self.way_down[self._is_curved] = basis @ vectors[:, 0] / self._roots
-                self.way_down /= np.sqrt(-values[0])
+                self.way_down[self._is_curved] = basis @ (vectors @ shares) / self._roots
+                self.way_down /= np.sqrt(-values @ shares**2)
         self._scaled, self.matrix = np.sum(parts, axis=0), np.zeros_like(hessian)
         self.matrix[own] = self._scaled * outer(self._roots)
 

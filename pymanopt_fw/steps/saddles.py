@@ -89,8 +89,8 @@ def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vec
             f.norm(v) / f.trial_length
             for f, v in zip(frame.factors, frame.split(direction), strict=True)
         )
-        bend = values[0] / length**2 if values[0] < -flat else 0.0
-        for sign in (-1, 1) if slopes[0] > 0 else (1, -1):
+        bend = values[0] / length / length if length and values[0] < -flat else 0.0
+        for sign in () if not length else (-1, 1) if slopes[0] > 0 else (1, -1):
             yield direction * (sign / length), float(sign * slopes[0] / length), float(bend)
     shares = np.where(values > flat, -slopes / np.maximum(values, flat or 1.0), 0)
     direction = mixture(shares)

@@ -28,7 +28,14 @@ from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup, Spher
 from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 from scipy.spatial.transform import Rotation
 
-from pymanopt_fw import IntervalOracle, ProductOracle, RotationOracle, Status, procrustes_problem
+from pymanopt_fw import (
+    BoxOracle,
+    IntervalOracle,
+    ProductOracle,
+    RotationOracle,
+    Status,
+    procrustes_problem,
+)
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import known_optimum
@@ -313,3 +320,9 @@ def test_leaving_through_an_open_side_is_reported_promptly(problem, sides, statu
     assert result.status is status and result.converged == converged and result.iterations < 100
     assert np.linalg.eigvalsh(result.point)[-1] > 0
     assert ("Give the set" in str(result)) != converged
+
+
+def test_an_unbounded_cost_has_no_finite_gap_bound():
+    problem = by_autograd(Euclidean(2), lambda x: (x[0] - x[1]) ** 2 - 1e-3 * (x[0] + x[1]))
+    result = solve(problem, BoxOracle(0))
+    assert result.status is Status.UNBOUNDED and result.gap_bound == np.inf

@@ -559,3 +559,41 @@ def test_a_set_whose_face_leaves_no_way_to_the_constraint():
 def test_a_cost_that_falls_without_end_along_a_parabola(kind):
     result = run(manifolds.Euclidean(2), lambda v: -v[0], **{kind: lambda v: v[0] ** 2 - v[1]})
     assert result.status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("size", [10, 70])
+class TestFarFromTheStart:
+    @pytest.mark.parametrize("upper", [None, 1e20])
+    def test_a_cost_that_only_the_constraints_hold(self, size, upper):
+        gains, space = np.linspace(0.01, 0.1, size), manifolds.Euclidean(size)
+        box = fw.BoxOracle(0, upper)
+        for limits, best in (
+            ({"equalities": lambda x: anp.sum(x) - 1}, -0.1),
+            ({"inequalities": lambda x: x @ x - 1}, -np.linalg.norm(gains)),
+        ):
+            result = run(space, lambda x: -gains @ x, oracle=box, **limits)
+            assert result.converged and result.cost == pytest.approx(best, rel=1e-7)
+            assert result.violation < 1e-12
+
+    @pytest.mark.parametrize("unit", [1e-26, 1e-36])
+    def test_an_answer_far_smaller_than_the_start(self, size, unit):
+        gains, space = np.linspace(0.01, 0.1, size), manifolds.Euclidean(size)
+        for cost, oracle, best in (
+            (lambda x: anp.sum((x / unit) ** 2 / gains), None, 1 / gains.sum()),
+            (lambda x: -gains @ x / unit, fw.BoxOracle(0), -0.1),
+        ):
+            result = run(
+                space, cost, lambda x: anp.sum(x / unit) - 1, start=np.ones(size), oracle=oracle
+            )
+            assert result.converged and result.cost == pytest.approx(best, rel=1e-7)
+
+
+def test_an_open_interval_does_not_draw_the_start_away():
+    weights = np.diag([1.0, 2, 4])
+    result = run(
+        SPD(3),
+        lambda x: -anp.linalg.slogdet(x)[1],
+        inequalities=lambda x: anp.sum(weights * x) - 3,
+        oracle=fw.IntervalOracle(1e-4),
+    )
+    assert result.converged and result.cost == pytest.approx(np.log(8), rel=1e-7)

@@ -270,3 +270,25 @@ class TestLimits:
         result = solve(problem, CvxpyOracle(lambda y: [y >= 0, y[0] <= 1, y[1] <= 1e15]))
         assert_solved(result, -1e15)
         assert solve(problem, CvxpyOracle(lambda y: [y[0] <= 1])).status is Status.UNBOUNDED
+
+
+def test_a_line_through_timestamps_in_milliseconds():
+    hours = np.linspace(0, 1, 40)
+    times, y = 1.7e12 + 3.6e6 * hours, 3 + 2 * hours + 0.1 * np.sin(100 * hours)
+    best = np.sum((np.polyval(np.polyfit(hours, y, 1), hours) - y) ** 2)
+    problem = by_autograd(Euclidean(2), lambda x: anp.sum((x[0] + x[1] * times - y) ** 2))
+    result = solve(problem, CvxpyOracle(lambda x: [x[1] >= 0]))
+    assert result.converged and result.cost == pytest.approx(best, rel=1e-6)
+
+
+def test_a_steep_slope_that_turns_far_away_is_not_unbounded():
+    a, b = np.array([1.0, 2]), np.array([3.0, 1])
+    problem = by_autograd(Euclidean(2), lambda x: anp.sum(a / x + b * x))
+    result = solve(problem, CvxpyOracle(lambda x: [x >= 1e-12]))
+    assert result.converged and result.cost == pytest.approx(2 * np.sqrt(a * b).sum(), rel=1e-8)
+
+
+def test_a_cost_that_overflows_at_the_solvers_start():
+    problem = by_autograd(Euclidean(2), lambda x: anp.sum(anp.exp(2e3 * x) - 4e3 * x))
+    result = solve(problem, CvxpyOracle(lambda x: [x >= 0]))
+    assert result.converged and result.point == pytest.approx(np.log(2) / 2e3, rel=1e-6)

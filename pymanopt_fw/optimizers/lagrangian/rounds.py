@@ -116,7 +116,7 @@ class Rounds:
         slack = np.where(change == 0, site.excess, np.append(0, change[1:] / stiffness[1:]))
         gap = (change[1:] ** 2 / stiffness[1:]).sum() / 2  # what meeting the rows would add
         allowed = self._progress.allowed(site, weights, self._idle >= 2)
-        # Multipliers that are noise bend the round's cost so much that any point passes for its least.
+        # Multipliers that are noise bend the round's cost so much that any point seems its least.
         moved, pull = (np.sum((each * rows.scales)[1:] ** 2) for each in (change, weights))
         is_settled = moved <= _SETTLED**2 * pull + _GROWTH**2 * allowed
         if found.is_audited and is_settled and self._share == DIGITS and gap <= allowed:

@@ -30,6 +30,8 @@ from .state import Progress, State
 
 #: Newton steps are tried from so many points at most, before the rounds go on alone.
 _TRIES = 3
+#: A run has so many legs at most. Another follows one that shrinks a vector to this share.
+_LEGS, _SHRUNK = 4, 1e-6
 #: A start without a finite derivative moves this share of the way to the default one.
 _ASIDE = 1e-3
 #: Hand-written gradients are checked after so many iterations, then ever more rarely, and at these
@@ -89,6 +91,20 @@ class LagrangianRun:
             return self._result(state, status)
 
     def _steps(self, state: State) -> Iterator[State]:
+        """A run's tolerances remember its start, so one that has shrunk far goes on afresh."""
+        for spare in reversed(range(_LEGS)):
+            first = state.site
+            for each in self._leg(state):
+                state = each
+                is_stale = spare and _has_shrunk(first, state.site)
+                yield state._replace(is_optimal=False) if is_stale else state
+                if state.is_optimal:
+                    break
+            if self._status is Status.UNBOUNDED or not _has_shrunk(first, state.site):
+                return
+            state = _first_state(Site(first.lagrangian, Iterate(self._objective, state.site.frame)))
+
+    def _leg(self, state: State) -> Iterator[State]:
         """Newton steps where they suit, and a round whenever they fail."""
         site, region = state.site, self._region
         if np.isfinite(site.values).all() and not is_finite(state.gradient):  # it may be nearby
@@ -190,7 +206,14 @@ class LagrangianRun:
 def _default_start(region: Region, problem: Problem) -> Point:
     objective = weighted([Term.of_cost(problem)], np.ones(1))  # a constant has a gradient there
     objective.penalty = region.penalty
-    return first_iterate(region, objective, None, region.can_project).point
+    return first_iterate(region, objective, None, region.can_project, True).point
+
+
+def _has_shrunk(first: Site, last: Site) -> bool:
+    pairs = zip(first.frame.factors, last.frame.factors, strict=True)
+    return any(
+        a.has_units and np.abs(b.point).max() < _SHRUNK * np.abs(a.point).max() for a, b in pairs
+    )
 
 
 def _first_state(site: Site) -> State:
