@@ -30,11 +30,12 @@ def corrective_steps(
         yield from proximal_steps(state.iterate, region, goal)
         return
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
+    stall = Stall()
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
         if state.may_be_optimal and goal.is_blurred(state.iterate):
             yield from _second_look(state.iterate, region, certificate, goal)
-        state = yield from _first_order(state, region, goal, ceiling)
+        state, stall = yield from _first_order(state, region, goal, ceiling)
     while True:
         start = goal.rescaled(state.iterate)
         if start.cost < ceiling and not _has_own_newton_step(state):
@@ -46,22 +47,23 @@ def corrective_steps(
             else:
                 ceiling = min(start.cost, state.iterate.cost) - _NEW_GROUND * start.size
         else:
-            state = next(frank_wolfe_steps(start), state)
-            if not state.iterate.cost < start.cost - _GAIN * abs(start.cost):
+            # In a noisy cost, only a gain on the first-order steps' record is one.
+            state, least = next(frank_wolfe_steps(start), state), min(start.cost, stall.least_cost)
+            if not state.iterate.cost < least - _GAIN * abs(least):
                 return
             yield state
-        state = yield from _first_order(state, region, goal, ceiling)
+        state, stall = yield from _first_order(state, region, goal, ceiling)
 
 
 def _first_order(
     state: State, region: Region, goal: Goal, ceiling: float
-) -> Generator[State, None, State]:
+) -> Generator[State, None, tuple[State, Stall]]:
     while True:
         start = goal.rescaled(state.iterate)
-        steps, stale = first_order_steps(start, region), Stale(start)
-        state = yield from follow(State(start), steps, Stall(), Slow(start, ceiling), stale)
+        steps, stall, stale = first_order_steps(start, region), Stall(), Stale(start)
+        state = yield from follow(State(start), steps, stall, Slow(start, ceiling), stale)
         if not stale(state):
-            return state
+            return state, stall
 
 
 def _second_look(start: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:

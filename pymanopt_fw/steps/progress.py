@@ -31,7 +31,7 @@ class Stall:
     """Holds once neither the cost nor the length of the steps has set a record for a while."""
 
     def __init__(self) -> None:
-        self._cost = self._shortest = math.inf
+        self.least_cost = self._shortest = math.inf
         self._count = self._last_record = 0
 
     def __call__(self, state: State) -> bool:
@@ -40,8 +40,8 @@ class Stall:
         self._count += 1
         if iterate.known_cost is None:  # a step rule that ignores the cost is not judged by it
             self._last_record = self._count
-        elif (cost := iterate.cost) < self._cost - _ROUNDING * abs(cost):
-            self._cost, self._last_record = cost, self._count
+        elif (cost := iterate.cost) < self.least_cost - _ROUNDING * abs(cost):
+            self.least_cost, self._last_record = cost, self._count
         is_rounding = (
             iterate.frame.relative_length(state.step.vector) < iterate.frame.rounding_error
         )
