@@ -57,6 +57,8 @@ def proximal_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
         rate = error / last if error < min(last, 2 * (iterate.cost - end.cost)) else 0.0
         last, error = error if error < math.inf else last, error / (1 - min(rate, _SLOWEST))
         aim = _aim(end, goal) + sum(turn.resolution for turn in turns)
+        if iterate is start and start.cost - end.cost <= _EASING * aim:
+            aim *= _EASING  # so that an earlier answer passes, whatever the solver's last digits
         if error <= FAR * aim:
             for player in players:
                 player.group.settle(end, error)
