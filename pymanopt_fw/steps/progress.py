@@ -11,6 +11,8 @@ from .state import State
 _ROUNDING = 1e-13
 #: A method has stalled after so many steps without a record.
 _STALLED = 10
+#: A step of fewer roundings than this sets none: among many such, some are short by chance.
+_SHAKEN = 16
 #: First-order steps would go on until each gained this many powers of ten less than the cost.
 _DIGITS = 16
 #: The rate of first-order steps is not judged on fewer.
@@ -42,9 +44,8 @@ class Stall:
             self._last_record = self._count
         elif (cost := iterate.cost) < self.least_cost - _ROUNDING * abs(cost):
             self.least_cost, self._last_record = cost, self._count
-        is_rounding = (
-            iterate.frame.relative_length(state.step.vector) < iterate.frame.rounding_error
-        )
+        frame = iterate.frame
+        is_rounding = frame.relative_length(state.step.vector) < _SHAKEN * frame.rounding_error
         if length < 0.9 * self._shortest and not is_rounding:
             self._shortest, self._last_record = length, self._count
         return self._count > self._last_record + _STALLED
