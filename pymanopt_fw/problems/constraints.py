@@ -13,6 +13,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Point, Vector
 from ..geometry.matrices import Array
 from .objective import Objective, has_euclidean_gradient, is_derived
+from .tape import nothing
 
 
 class Constraint(NamedTuple):
@@ -155,11 +156,6 @@ def by_backend(terms: Sequence[Term]) -> dict[type | None, list[Term]]:
     for term in terms:
         groups.setdefault(term.backend, []).append(term)
     return groups
-
-
-def nothing(point: Sequence[Any]) -> Any:
-    """Zero, from every part of a point. Backends balk at a function that ignores one."""
-    return 0.0 * sum(abs(part.sum()) for part in point)
 
 
 def _totalled(pairs: Sequence[tuple[Term, Pull]]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from pymanopt import Problem
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import ProductFrame, with_lengths
 from ..geometry.matrices import EPS, Array
-from .constraints import Constraint, Term, by_backend, each_array, nothing, weighted
+from .constraints import Constraint, Term, by_backend, each_array, weighted
 from .iterates import Iterate
 from .objective import Objective
 from .tape import traced
@@ -111,11 +111,8 @@ def _fine_lengths(frame: Frame, start: Point) -> Array | None:
 
 
 def _traced(terms: Sequence[Term], backend: Any, frame: Frame, weights: Array) -> Product:
-    def function(*arguments: Any) -> Any:
-        point, own = arguments[: -len(terms)], arguments[-len(terms) :]
-        values = (term.problem._original_cost._original_function(*point) for term in terms)
-        total = nothing(point) if len(terms) == 1 or len(point) > 1 else 0.0
-        return sum(((y * value).sum() for y, value in zip(own, values, strict=True)), total)
+    def function(point: Sequence[Any]) -> list[Any]:
+        return [term.problem._original_cost._original_function(*point) for term in terms]
 
     def product(vector: Vector) -> tuple[Vector, Array]:
         pairs = zip(frame.factors, frame.split(frame.tangent(vector)), strict=True)

@@ -3,21 +3,25 @@
 Pymanopt traces the cost and its gradient anew for each product, which is most of the time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import autograd
 import numpy as np
+from autograd.core import VJPNode, add_outgrads, vspace
+from autograd.tracer import isbox, new_box, toposort, trace_stack
 from pymanopt import Problem
 from pymanopt.autodiff.backends._autograd import AutogradBackend
 
 from ..geometry.frame import Frame, Vector
 from ..geometry.matrices import Array
 
+#: Takes arrays to arrays.
+Map = Callable[[Sequence[Any]], list[Any]]
+
 
 class Tape:
     def __init__(self, cost: Callable[..., Any]) -> None:
-        self._gradient = autograd.grad(lambda parts: cost(*parts))
+        self._gradient = lambda point: _recorded(lambda x: [cost(*x)], point)[1]([np.ones(())])
         self._last: tuple[Frame, Callable[..., Any]] | None = None
 
     @classmethod
@@ -33,26 +37,61 @@ class Tape:
         """The Euclidean Hessian times a vector, given as a list of its factors' parts."""
         if self._last is None or self._last[0] is not frame:
             point = [factor.point for factor in frame.factors]
-            self._last = frame, autograd.make_vjp(self._gradient)(point)[0]
+            self._last = frame, _recorded(self._gradient, point)[1]
         return frame.join([np.conj(part) for part in self._last[1](embedded)])
 
 
 def traced(
-    function: Callable[..., Any], backend: Any, point: list[Array], weights: list[Array]
-) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
-    """The gradient in the point of ``function(*point, *weights)``, and that gradient's pullback.
+    function: Map, backend: Any, point: list[Array], weights: list[Array]
+) -> tuple[list[Array], Map]:
+    """The gradient of Σ weights·function(point), and that gradient's pullback.
 
     The pullback of v is the gradient of v·gradient: a part for each array of both lists.
     """
-    count = len(point)
-    if not isinstance(backend, AutogradBackend):
-        arguments, zeros = point + weights, [np.zeros_like(each) for each in weights]
-        hessian = backend.generate_hessian_operator(function, len(arguments))
-        gradient = backend.generate_gradient_operator(function, len(arguments))(*arguments)
-        return gradient[:count], lambda parts: hessian(*arguments, *parts, *zeros)
-    # autograd is slow with lists, so a lone array stays out of one.
-    inner = autograd.grad(function, 0 if count == 1 else tuple(range(count)))
-    pullback, gradient = autograd.make_vjp(lambda arrays: inner(*arrays))(point + weights)
-    return list(map(np.conj, [gradient] if count == 1 else gradient)), lambda parts: list(
-        map(np.conj, pullback(parts[0] if count == 1 else tuple(parts)))
-    )
+    count, arguments = len(point), point + weights
+    if isinstance(backend, AutogradBackend):
+        gradient, pullback = _recorded(
+            lambda x: _recorded(function, x[:count])[1](x[count:]), arguments
+        )
+        return list(map(np.conj, gradient)), lambda parts: list(map(np.conj, pullback(parts)))
+
+    def total(*x: Any) -> Any:
+        pairs = zip(x[count:], function(x[:count]), strict=True)
+        return sum(((y * value).sum() for y, value in pairs), nothing(x[:count]))
+
+    zeros = [np.zeros_like(each) for each in weights]
+    hessian = backend.generate_hessian_operator(total, len(arguments))
+    gradient = backend.generate_gradient_operator(total, len(arguments))(*arguments)
+    return gradient[:count], lambda parts: hessian(*arguments, *parts, *zeros)
+
+
+def nothing(point: Sequence[Any]) -> Any:
+    """Zero, from every part of a point. Backends balk at a function that ignores one."""
+    return 0.0 * sum(abs(part.sum()) for part in point)
+
+
+def _recorded(function: Map, arrays: Sequence[Any]) -> tuple[list[Any], Map]:
+    """autograd's ``make_vjp``, but with no lists in the graph, which is sorted only once."""
+    roots = [VJPNode.new_root() for _ in arrays]
+    with trace_stack.new_trace() as level:
+        outputs = function([new_box(a, level, root) for a, root in zip(arrays, roots, strict=True)])
+    ends = {i: each for i, each in enumerate(outputs) if isbox(each) and each._trace == level}
+    last = VJPNode.new_root()
+    last.parents = [end._node for end in ends.values()]
+    last.vjp = lambda seeds: [_shaped(seeds[i], end) for i, end in ends.items()]
+    order = [node for node in toposort(last) if node.parents]
+
+    def pullback(seeds: Sequence[Any]) -> list[Any]:
+        sums = {last: (seeds, False)}
+        for node in order:
+            for parent, term in zip(node.parents, node.vjp(sums.pop(node)[0]), strict=True):
+                sums[parent] = add_outgrads(sums.get(parent), term)
+        pairs = zip(roots, arrays, strict=True)
+        return [sums[root][0] if root in sums else vspace(a).zeros() for root, a in pairs]
+
+    return [ends[i]._value if i in ends else each for i, each in enumerate(outputs)], pullback
+
+
+def _shaped(seed: Any, output: Any) -> Any:
+    """A cost may be an array of one number."""
+    return seed if getattr(seed, "shape", ()) == output.shape else seed * np.ones(output.shape)
