@@ -597,3 +597,19 @@ def test_an_open_interval_does_not_draw_the_start_away():
         oracle=fw.IntervalOracle(1e-4),
     )
     assert result.converged and result.cost == pytest.approx(np.log(8), rel=1e-7)
+
+
+@pytest.mark.parametrize("budget", [1.0, 1e6])
+def test_a_portfolio_of_many_assets_with_a_limit_on_its_risk(budget, rng):
+    factors, gains, x = rng.normal(0, 0.1, (70, 5)), rng.uniform(0.01, 0.1, 70), cp.Variable(70)
+    risks = factors @ factors.T + np.diag(rng.uniform(0.01, 0.05, 70))
+    limits = [cp.sum(x) == 1, x >= 0, cp.quad_form(x, risks) <= 0.005]
+    best = cp.Problem(cp.Maximize(gains @ x), limits).solve("CLARABEL")
+    result = run(
+        manifolds.Euclidean(70),
+        lambda x: -gains @ x,
+        lambda x: anp.sum(x) - budget,
+        [lambda x: -x, lambda x: x @ risks @ x - 0.005 * budget**2],
+        np.full(70, budget / 70),
+    )
+    assert result.converged and -result.cost / budget == pytest.approx(best, rel=1e-6)

@@ -15,7 +15,9 @@ from .quadratic import FLAT, Solution
 from .state import Progress, State
 
 #: A step takes a product for each unknown, and its subproblem is dense in the rows.
-_FEW_UNKNOWNS, _FEW_ROWS = 60, 1000
+_FEW_UNKNOWNS, _MOST_UNKNOWNS, _MOST_ROWS = 60, 500, 2000
+#: A run of Newton steps costs about as much as this many gradients for each unknown.
+_PRICE = 5
 #: The least curvature of a model falls tenfold after a whole step, and else rises tenfold.
 _LEAST_DAMPING, _DAMPING, _MOST_DAMPING = 1e-12, 1e-2, 1e5
 #: If the rows conflict, these shares of each violation are asked for in turn.
@@ -34,9 +36,12 @@ class _Step(NamedTuple):
     share: float
 
 
-def suits(site: Site, region: Region) -> bool:
-    is_small = site.frame.manifold.dim <= _FEW_UNKNOWNS and len(site.values) <= _FEW_ROWS
-    return is_small and all(part.limits for part in region.parts or [region])
+def price(site: Site, region: Region) -> float:
+    """The gradients that rounds may spend before Newton steps are the cheaper way on."""
+    size, has_model = site.frame.manifold.dim, all(p.limits for p in region.parts or [region])
+    if not has_model or size > _MOST_UNKNOWNS or len(site.values) > _MOST_ROWS:
+        return np.inf
+    return _PRICE * size * (size > _FEW_UNKNOWNS)
 
 
 def newton_steps(state: State, region: Region, progress: Progress) -> Generator[State, None, State]:

@@ -138,7 +138,9 @@ class Rounds:
             self._weight *= _GROWTH
         is_over = self._weight > _HEAVIEST or self._idle > _PATIENCE
         is_far = (np.abs(site.excess) > _HOPELESS * site.rounding).any()
-        if self._stuck > 3 and is_far and (is_over or gap > _HOPELESS * max(rows.gain, allowed)):
+        # A round that has not found its least says nothing of what a harder pull can do.
+        is_dear = gap > _HOPELESS * max(rows.gain, allowed) or (is_over and found.is_audited)
+        if self._stuck > 3 and is_far and is_dear:
             self.status = Status.INFEASIBLE
         elif is_over:
             self.status = Status.STALLED

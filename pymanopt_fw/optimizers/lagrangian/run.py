@@ -23,7 +23,7 @@ from ..output import Output
 from ..result import LagrangianResult, Status
 from ..start import first_iterate
 from .descent import Descent
-from .newton import newton_steps, suits
+from .newton import newton_steps, price
 from .rounds import Rounds
 from .rows import Rows
 from .state import Progress, State
@@ -112,9 +112,10 @@ class LagrangianRun:
             state = _first_state(site.moved(region.restore(way(_ASIDE))) or site)
         if not (np.isfinite(site.values).all() and is_finite(state.gradient)):
             return
-        progress, rounds, tries = Progress(site.cost), None, _TRIES * suits(site, region)
+        progress, rounds, tries, due = Progress(site.cost), None, _TRIES, price(site, region)
         while not (rounds and rounds.status):
-            if (tries := tries - 1) >= 0:
+            if tries and self._objective.gradient_evaluations >= due:
+                tries, due = tries - 1, due and due + self._objective.gradient_evaluations
                 with suppress(np.linalg.LinAlgError):
                     state = yield from newton_steps(state, region, progress)
                 if far := not state.is_optimal and self._runaway():
