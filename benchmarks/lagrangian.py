@@ -1,6 +1,7 @@
 """AugmentedLagrangian beside FrankWolfe on sets that both can state, and on a balanced cut."""
 
 import argparse
+from collections.abc import Iterator
 from functools import partial
 
 import autograd.numpy as np
@@ -11,7 +12,8 @@ from pymanopt.manifolds import Oblique, SymmetricPositiveDefinite
 from pymanopt_fw import AugmentedLagrangian, FrankWolfe, SpectrahedronOracle
 
 
-def compare(n: int) -> None:
+def problems(n: int) -> Iterator[tuple]:
+    """A name, a problem, and its set both as an oracle and as functions."""
     rng, manifold = np.random.default_rng(n), SymmetricPositiveDefinite(n)
     function, sample = pymanopt.function.autograd(manifold), conditioned(n, 100, rng)
     noise, vectors = rng.standard_normal((n, n)) / n**0.5, rng.standard_normal((2 * n, n))
@@ -28,11 +30,16 @@ def compare(n: int) -> None:
         ("likelihood, 2n variances", likelihood, variances),
         ("nearest correlation, singular", squares, diagonal),
     ):
+        yield name, pymanopt.Problem(manifold, cost), oracle, constraints
+
+
+def compare(n: int) -> None:
+    for name, problem, oracle, constraints in problems(n):
         optimizers = (
             FrankWolfe(oracle, verbosity=0),
             AugmentedLagrangian(**constraints, verbosity=0),
         )
-        runs = {each: partial(each.run, pymanopt.Problem(manifold, cost)) for each in optimizers}
+        runs = {each: partial(each.run, problem) for each in optimizers}
         (time, best), (other, found) = race(runs, 1).values()
         print(
             f"| {name} | {n} | {found.status.name.lower()} | {found.gradient_evaluations} | "

@@ -1,6 +1,6 @@
 """Record what each benchmark problem ends with and costs, or compare that with an earlier record.
 
-Nothing is timed, so a busy machine will do. Use it before and after a change to the solver:
+It counts calls and processor time. Use it before and after a change to the solver:
 
     python benchmarks/record.py --save before.json
     python benchmarks/record.py --against before.json
@@ -8,80 +8,27 @@ Nothing is timed, so a busy machine will do. Use it before and after a change to
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
-from functools import partial
+import time
 from pathlib import Path
 
-import common
-import constraints
-import known_optimum
-import likelihood
 import numpy as np
-from application_problems import APPLICATIONS
-from large_problems import PROBLEMS
+from record_problems import Solve, problems
 from threadpoolctl import threadpool_limits
 
-from pymanopt_fw import FrankWolfe, FrankWolfeResult, IntervalOracle, karcher_problem
-
-#: Sizes at which the slowest large problems take under a second.
-SMALLER = {
-    "correlation_mild": {"n": 60},
-    "correlation_wide": {"n": 40},
-    "correlation_between": {"n": 40},
-    "metric_digits": {"n": 20},
-    "tomography_squares": {"n": 24},
-    "max_cut": {"n": 80},
-    "ellipsoid_raw": {"n": 15, "rows": 300},
-    "coupled_copies": {"copies": 50},
-    "boxed_quadratic": {"n": 500},
-    "sparse_equalities": {"n": 30, "rows": 150},
-}
 #: A cost is worse if it is this share higher, and a count of calls if it is this many times higher.
 HIGHER_COST, MORE_CALLS = 1e-6, 1.5
 
-Solve = Callable[[], FrankWolfeResult]
-
-
-def solved(make: Callable, *arguments: object, **sizes: int) -> FrankWolfeResult:
-    case = make(*arguments, **sizes)
-    return FrankWolfe(case.oracle, verbosity=0).run(case.problem)
-
-
-def known(seed: int, condition: float, geometry: str | None) -> FrankWolfeResult:
-    return known_optimum.solve(known_optimum.generate(seed, condition), geometry)[0]
-
-
-def mean(n: int, lower: float, rng: np.random.Generator) -> FrankWolfeResult:
-    problem = karcher_problem(common.eeg_like(20, n, rng))
-    return FrankWolfe(IntervalOracle(lower, 1e3), verbosity=0).run(problem)
-
-
-def problems(seed: int) -> Iterator[tuple[str, Solve]]:
-    for name, make in APPLICATIONS.items():
-        yield f"applications/{name}", partial(solved, make, seed)
-    for name, make in PROBLEMS.items():
-        yield f"large/{name}", partial(solved, make, seed, **SMALLER.get(name, {}))
-    for make in constraints.nearest_correlation, constraints.fixed_trace, constraints.zero_pattern:
-        yield f"constraints/{make.__name__}", partial(constraints.ours, make(30))
-    for n, condition in (10, 1), (10, 1000), (30, 30):
-        data = likelihood.generate(n, condition, seed)
-        yield f"likelihood/{n}, {condition}", partial(likelihood.ours, *data)
-    for n, lower in (8, 1e-3), (8, 1.0), (16, 3.0):
-        yield f"means/{n}, {lower}", partial(mean, n, lower, np.random.default_rng(seed))
-    for condition in known_optimum.CONDITIONS:
-        for index in range(16 * seed, 16 * seed + 16):
-            geometry = "euclidean" if index % 16 >= 8 else None
-            yield f"known/{index}, {condition:.0e}", partial(known, index, condition, geometry)
-
 
 def measure(solve: Solve) -> dict:
-    result = solve()
+    began, result = time.process_time(), solve()
+    products = getattr(result, "hessian_evaluations", 0)
     return {
         "status": result.status.name,
         "converged": result.converged,
         "cost": result.cost,
-        "gap_bound": result.gap_bound,
-        "calls": result.cost_evaluations + result.gradient_evaluations + result.hessian_evaluations,
+        "gap_bound": getattr(result, "gap_bound", None),
+        "calls": result.cost_evaluations + result.gradient_evaluations + products,
+        "seconds": time.process_time() - began,
     }
 
 
@@ -97,14 +44,16 @@ def regression(before: dict, after: dict) -> str | None:
 
 
 def compare(before: dict[str, dict], after: dict[str, dict]) -> None:
-    ratios: dict[str, list[float]] = {}
-    for name, run in after.items():
-        if name in before:
-            ratios.setdefault(name.split("/")[0], []).append(run["calls"] / before[name]["calls"])
-            if change := regression(before[name], run):
-                print(f"{name}: {change}")
-    means = (f"{group} {np.exp(np.log(each).mean()):.2f}" for group, each in ratios.items())
-    print("Calls over the record's, as geometric means:", ", ".join(means))
+    ratios: dict[str, list] = {}
+    for name in filter(before.get, after):
+        pair = [after[name][key] / before[name][key] for key in ("calls", "seconds")]
+        for group in name.split("/")[0], "total":
+            ratios.setdefault(group, []).append(pair)
+        if change := regression(before[name], after[name]):
+            print(f"{name}: {change}")
+    print("Calls and time over the record's, as geometric means:")
+    for group, pairs in sorted(ratios.items()):
+        print("  {:14}{:6.2f}{:6.2f}".format(group, *np.exp(np.log(pairs).mean(axis=0))))
 
 
 def main() -> None:
