@@ -146,7 +146,7 @@ def problems(seed: int) -> Iterator[tuple[str, Solve]]:
             yield f"known/{index}, {condition:.0e}", partial(known, index, condition, geometry)
     for name in posed.SETS:
         for form in "as given", "all":
-            group = "cvxpy" if "Cvxpy" in name else "sets"
+            group = "cvxpy" if "CVXPY" in name else "sets"
             yield f"{group}/{name}, {form}", partial(small, name, seed, invariance.FORMS[form])
     yield from real_sizes(rng).items()
     for n, kind in (8, "squares"), (8, "likelihood"), (16, "squares"):
