@@ -9,18 +9,17 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ...geometry.frame import Frame, Point, Vector
+from ...geometry.frame import Frame, Point
 from ...oracles.adapter import OwnOracle, bind
 from ...oracles.free import FreeRegion
 from ...oracles.product import ProductOracle
 from ...oracles.region import Region
-from ...problems.iterates import Iterate, Move
+from ...problems.iterates import Iterate
 from ...problems.objective import Objective
 from ...steps.line_search import Backtracking
 from ...steps.progress import Stall
 from ...steps.quasi_newton import QuasiNewton
 from ...steps.state import State
-from ..audit import Finding, audit
 from ..divergence import is_extreme
 from ..frank_wolfe import FrankWolfe
 from ..result import Status
@@ -31,8 +30,6 @@ from ..tolerance import DIGITS, Digits
 _COLLAPSING = 1e-12
 #: A round that may take more steps than this is left to ``FrankWolfe``, which has Newton steps.
 _CREEPING = 800
-#: The most Newton steps that end a round; the most products in each, and the residual sought.
-_NEWTON_STEPS, _PRODUCTS, _RESIDUAL = 6, 300, 1e-3
 
 
 class Aim(NamedTuple):
@@ -69,11 +66,6 @@ class Descent:
             iterate, status, count = self._travel(iterate, aim.gain, aim.steps)
             if not is_last:
                 return Found(iterate.point, iterate.cost, status, count)
-            if self._can_travel and not has_edge(frame):
-                iterate, finding = self._finish(iterate, aim.gain)
-                if finding is not None:
-                    end = finding.better.iterate if finding.better else iterate
-                    return Found(end.point, end.cost, Status.CONVERGED, count, not any(finding))
         optimizer = FrankWolfe(
             self._oracle,
             verbosity=0,
@@ -106,18 +98,6 @@ class Descent:
         self._count(objective)
         return iterate, status, count
 
-    def _finish(self, iterate: Iterate, gain: float) -> tuple[Iterate, Finding | None]:
-        """Newton steps, and the audit once they promise less than this gain."""
-        for _ in range(_NEWTON_STEPS):
-            way, is_exact = _newton_direction(iterate)
-            move = Move("newton", iterate, way, iterate.frame.retraction(way))
-            if is_exact and -move.slope / 2 <= gain:
-                return iterate, audit(self.region, iterate, [], least_gain=gain)
-            if not (step := Backtracking(0)(move)):
-                break
-            iterate = step.end
-        return iterate, None
-
     def _spare_evaluations(self) -> float:
         return self._options._max_cost_evaluations - self._objective.cost_evaluations
 
@@ -125,23 +105,6 @@ class Descent:
         self._objective.cost_evaluations += inner.cost_evaluations
         self._objective.gradient_evaluations += inner.gradient_evaluations
         inner.cost_evaluations = inner.gradient_evaluations = 0
-
-
-def _newton_direction(iterate: Iterate) -> tuple[Vector, bool]:
-    """By conjugate gradients, and whether they have converged."""
-    frame, residual = iterate.frame, -1.0 * iterate.gradient
-    way, total, square = residual, 0.0 * residual, frame.inner(residual, residual)
-    least = _RESIDUAL**2 * square
-    for _ in range(_PRODUCTS):
-        if square <= least or time.time() > iterate.objective.deadline:
-            break
-        image = iterate.hessian(way)
-        if not (bend := frame.inner(way, image)) > 0:
-            break
-        total, residual = total + square / bend * way, residual - square / bend * image
-        before, square = square, frame.inner(residual, residual)
-        way = residual + square / before * way
-    return total, square <= least
 
 
 def has_edge(frame: Frame) -> bool:
