@@ -7,12 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from ..geometry.frame import Point
-from ..geometry.matrices import diagonal, outer
-from ..geometry.positive import PositiveFrame
 from ..inputs.clock import OutOfTimeError, check_time
 from ..oracles.adapter import read_start
 from ..oracles.region import OPEN_RANGE, Region
-from ..oracles.spectral import SpectralSet
 from ..problems.iterates import Iterate
 from ..problems.lengths import rescaled
 from ..problems.objective import Objective
@@ -25,8 +22,6 @@ _TIE = 1e-9
 _AS_WELL = 1e-3
 #: A cost is noise if it strays from its gradient by this share, over a far smaller change of level.
 _NOISY, _NUDGE = 1e-6, 1e-9
-#: The most gradients that are spent on the units of a matrix's channels.
-_UNIT_STEPS = 16
 
 #: The logarithm of a factor's scale, or ``None`` for its set's own choice.
 Level = float | None
@@ -73,11 +68,7 @@ def _preferred_start(region: Region, objective: Objective, must_turn: bool) -> I
                 if not (must_turn and min(map(cost, span)) <= cost(level)):
                     points[index] = part.start(level, generic=True)
     start = Iterate.at(objective, points if region.parts else points[0])
-    if region.solves_models and not region.parts:
-        start = _finite(region, start)
-    has_rows = isinstance(region.form, SpectralSet) and region.form.is_costly
-    has_rows = has_rows or (region.solves_models and isinstance(start.frame, PositiveFrame))
-    return _in_own_units(region, start) if has_rows else start
+    return _finite(region, start) if region.solves_models else start
 
 
 def _finite(region: Region, start: Iterate) -> Iterate:
@@ -88,33 +79,6 @@ def _finite(region: Region, start: Iterate) -> Iterate:
                 break
             if region.contains(point := region.start(level)):
                 start = Iterate.at(start.objective, point)
-    return start
-
-
-def _in_own_units(region: Region, start: Iterate) -> Iterate:
-    """Where a set leaves each channel's unit free, as a pattern of zeros does, the cost picks it.
-
-    All are searched at once, each by the sign of its own slope at a diagonal matrix.
-    """
-    size = start.point.shape[-1]
-    logs, plain = np.zeros(start.point.shape[:-1]), start.point * np.eye(size)
-    signs, lengths, probe = 0 * logs, logs + _FINE / 2, outer(10.0 ** (np.arange(size) % 7 - 3))
-    if not (region.contains(probe * start.point) and region.contains(plain)):
-        return start
-    with suppress(Exception), np.errstate(all="ignore"):
-        for _ in range(_UNIT_STEPS):
-            check_time()
-            here = Iterate.at(start.objective, plain * outer(np.exp(logs)))
-            slopes = diagonal(here.gradient)
-            turned, signs = signs * slopes < 0, np.sign(slopes)
-            lengths = np.where(turned, lengths / 2, lengths)
-            if lengths.max() < _FINE / 8 or here.objective.is_linear:
-                break
-            logs = logs - signs * lengths
-        logs = np.where(lengths < _FINE / 2, logs, 0)  # a slope that never turned names no unit
-        end = Iterate.at(start.objective, start.point * outer(np.exp(logs)))
-        if np.ptp(logs) > _FINE and region.contains(end.point) and end.is_sound():
-            return end
     return start
 
 

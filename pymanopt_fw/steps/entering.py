@@ -40,9 +40,18 @@ def _growth(part: Region, iterate: Iterate, index: int) -> Vector:
     Raw units or a collapse can leave it so by many powers of ten, and a step only doubles it.
     """
     frame, slopes = iterate.frame.factors[index], iterate.frame.split(iterate.gradient)
+    is_interval = isinstance(part.form, Interval)
     if (
-        not (isinstance(frame, PositiveFrame) and isinstance(part.form, Interval))
+        not isinstance(frame, PositiveFrame)
         or iterate.objective.is_linear
+        or not (
+            is_interval
+            or (
+                part.form
+                and part.form.is_costly
+                and part.contains(frame.point * (1 + 1e3 * np.eye(frame.point.shape[-1])))
+            )
+        )
     ):
         return 0 * slopes[index]
 
@@ -55,6 +64,8 @@ def _growth(part: Region, iterate: Iterate, index: int) -> Vector:
         sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
         sizes = sizes / sizes[..., :1]
         growth = compose(np.where(sizes > _UNSEEN, sizes, 0), axes)
+        if not is_interval:
+            return frame.coordinates(frame.tangent(growth) * np.eye(axes.shape[-1]))
         if part.form.upper is not None:
             room = compose(*part.form.room_above(frame.factor))
             growth = hermitian(
