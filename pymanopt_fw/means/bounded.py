@@ -27,8 +27,12 @@ def solve_mean(
     tol: float,
     max_iterations: int = 1000,
     verbosity: int = 0,
+    done: int = 0,
 ) -> tuple[Run, Verdict]:
-    """Run until the residual, or with a bound the relative gap bound, is at most ``tol``."""
+    """Run until the residual, or with a bound the relative gap bound, is at most ``tol``.
+
+    The iterations are counted on from the Newton steps that are ``done``.
+    """
     bounded = lower is not None or upper is not None
 
     tolerance = partial(_RelativeGap if bounded else _Residual, problem=problem, tol=tol)
@@ -45,7 +49,7 @@ def solve_mean(
             max_time=math.inf,
         )
         run = Run(optimizer, problem, oracle.project(problem.manifold, start), tolerance)
-        verdict = run.solve()
+        verdict = run.solve(done)
         start = verdict.iterate.point
         inside = None if floor is lower else 2 * floor, None if ceiling is upper else ceiling / 2
         if not bounded or not bound_violation(start, *inside):

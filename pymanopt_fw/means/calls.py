@@ -1,7 +1,6 @@
 """Means of positive definite matrices, in one call."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from ..inputs import (
     read_side,
     read_stack,
 )
+from ..optimizers.output import Table
 from ..optimizers.result import FrankWolfeResult, Status
 from .bounded import solve_mean
 from .cost import MeanCost
@@ -30,7 +30,6 @@ from .karcher import KarcherCost
 from .newton import Progress, newton_means
 from .problem import MeanProblem, manifold_of
 from .stacks.batch import Block, Misses, solve_batch
-from .stacks.embedded import embed, extract
 from .stacks.stack import Stack
 from .stacks.threads import own_cores
 from .wasserstein import WassersteinCost
@@ -178,7 +177,7 @@ def _read_points(
 
 
 class _Task(NamedTuple):
-    """What is asked of each mean. Plain Newton steps do what they can, and Frank-Wolfe the rest."""
+    """What is asked of each mean. Newton steps come first. Frank-Wolfe adds bounds and proof."""
 
     kind: type[MeanCost]
     lower: Array | None
@@ -193,20 +192,25 @@ class _Task(NamedTuple):
     def bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
 
-    @property
-    def goal(self) -> float:
-        return self.tol or _DEFAULT_TOL
-
     def solve(self, stack: Stack) -> tuple[Any, str | None]:
         """One mean's answer, and what went wrong, if anything did."""
-        if self.bounded or self.full_output or self.verbosity:
-            return self._frank_wolfe(stack, self._start(self.kind(stack, self.tol)), self.maxiter)
-        if stack.count == 1:  # its own mean, to the last bit
-            return stack.survey.arithmetic, None
-        best = self._newton(stack)
-        if best.residual <= self.goal:
+        mean, table = self.kind(stack, self.tol), Table()
+
+        def show(best: Progress) -> None:
+            table(iteration=int(best.steps), cost=float(best.cost), residual=float(best.residual))
+
+        start = self._start(mean)
+        if stack.count == 1 and self.init is None:  # its own mean, to the last bit
+            best = Progress(start, *np.zeros(4))
+        elif self.bounded and self.init is not None:  # the free mean would be a worse start
+            return self._frank_wolfe(stack, start, 0, 0)
+        else:
+            best = newton_means(
+                mean, start, self.maxiter, None, show if self.verbosity > 1 else None
+            )
+        if self._are_done(best) and not (self.full_output or self.verbosity):
             return best.point, None
-        return self._frank_wolfe(stack, best.point, self.maxiter - int(best.steps))
+        return self._frank_wolfe(stack, best.point, int(best.steps), mean.products)
 
     def no_mean(self, source: Any) -> Any:
         """The answer for a mean of no weight."""
@@ -240,13 +244,17 @@ class _Task(NamedTuple):
             answers = np.empty(count, object)
             rest = ((row, self.solve(block.stack(row))) for row in range(count))
         else:
-            answers, residuals, _, steps, _ = self._newton(block.stack(slice(None)), block.stack)
-            # A mean that happens to lie within the bounds is the bounded mean too.
-            done = (residuals <= self.goal) & self._within_bounds(answers)
-            left = self.maxiter - steps * (not self.bounded)
+            mean = self.kind(block.stack(slice(None)), self.tol)
+            best = newton_means(
+                mean,
+                self._start(mean),
+                self.maxiter,
+                lambda rows: self.kind(block.stack(rows), self.tol),
+            )
+            answers, steps = best.point, best.steps.tolist()
             rest = (
-                (row, self._frank_wolfe(block.stack(row), answers[row].copy(), int(left[row])))
-                for row in np.flatnonzero(~done).tolist()
+                (row, self._frank_wolfe(block.stack(row), answers[row].copy(), steps[row], 0))
+                for row in np.flatnonzero(~self._are_done(best)).tolist()
             )
         misses = Misses()
         for row, (answer, miss) in rest:
@@ -257,42 +265,46 @@ class _Task(NamedTuple):
             answers = np.array(answers.tolist())
         return answers, misses
 
-    def _newton(self, stack: Stack, subset: Callable[[Array], Stack] | None = None) -> Progress:
-        """An embedded stack is solved as a real one, which spares a conversion at every pass."""
-        if stack.is_embedded and stack.count > 1:
-            init = None if self.init is None else embed(self.init)
-            task = self._replace(init=init, tol=self.tol * 2**0.5)
-            best = task._newton(stack.embedded(), subset and (lambda rows: subset(rows).embedded()))
-            return best._replace(point=extract(best.point), residual=best.residual / 2**0.5)
-        mean = self.kind(stack, self.tol)
-        some = (lambda rows: self.kind(subset(rows), self.tol)) if subset else None
-        return newton_means(mean, self._start(mean), self.maxiter, some)
-
     def _start(self, mean: MeanCost) -> Array:
         arithmetic = mean.stack.survey.arithmetic
         if self.init is not None:
             return np.broadcast_to(self.init, arithmetic.shape).copy()
         return arithmetic if mean.stack.count == 1 else mean.guess()  # a lone matrix is exact
 
-    def _within_bounds(self, points: Array) -> Array:
-        within = np.ones(len(points), bool)
-        for below, above in (self.lower, points), (points, self.upper):
+    def _are_done(self, best: Progress) -> Array:
+        """A free mean that lies within the bounds is the bounded mean too."""
+        done = best.residual <= (self.tol or _DEFAULT_TOL)
+        for below, above in (self.lower, best.point), (best.point, self.upper):
             if below is not None and above is not None:
                 room = (above - below) / outer(np.sqrt(diagonal(above)))
-                within &= np.linalg.eigvalsh(room)[:, 0] > 0
-        return within
+                done = done & (np.linalg.eigvalsh(room)[..., 0] > 0)
+        return done
 
-    def _frank_wolfe(self, stack: Stack, start: Array, steps: int) -> tuple[Any, str | None]:
+    def _frank_wolfe(
+        self, stack: Stack, start: Array, steps: int, products: int
+    ) -> tuple[Any, str | None]:
+        """Goes on after so many Newton steps and products. At the mean, it only finds the bound."""
         tol = self.tol or EPS
         problem = MeanProblem(self.kind(stack, 1e-2 * tol if self.bounded else tol))
         bounds = self.lower, self.upper
         run, verdict = solve_mean(
-            problem, start, *bounds, tol=tol, max_iterations=steps, verbosity=self.verbosity
+            problem,
+            start,
+            *bounds,
+            tol=tol,
+            max_iterations=self.maxiter,
+            verbosity=self.verbosity,
+            done=steps,
         )
-        if verdict.converged:
-            return run.result(verdict) if self.full_output else verdict.iterate.point, None
+        if verdict.converged and not self.full_output:
+            return verdict.iterate.point, None
         result = run.result(verdict)
+        result.cost_evaluations += steps
+        result.gradient_evaluations += steps
+        result.hessian_evaluations += products
         answer = result if self.full_output else result.point
+        if verdict.converged:
+            return answer, None
         if self.bounded:
             name, error = "gap bound", np.inf if result.gap_bound is None else result.gap_bound
             scale = max(result.cost, problem._unit_cost(result.point))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import Array
 from .stacks.request import Request
 from .stacks.stack import Stack
@@ -74,10 +73,6 @@ class MeanCost:
 
     def advance(self, at: Evaluation, step: Array) -> Array:
         """The point to which a step from ``newton`` leads."""
-        raise NotImplementedError
-
-    def path(self, at: Evaluation, step: Array, frame: Frame) -> tuple[Array, Curve]:
-        """That step as a direction in the frame's coordinates, and a curve along it."""
         raise NotImplementedError
 
     def enclosure(self) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
 
-from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import Array, adjoint, congruence, gram, hermitian, invert_positive
 from .cost import Evaluation, MeanCost, norms, select
 from .problem import MeanProblem
@@ -92,9 +91,6 @@ class KarcherCost(MeanCost):
         for _ in range(squarings):
             root = root @ root
         return hermitian(gram(at.factor @ root))
-
-    def path(self, at: Evaluation, step: Array, frame: Frame) -> tuple[Array, Curve]:
-        return step, frame.retraction(step)  # the frame has Cholesky's factor too
 
     def enclosure(self) -> tuple[Array, Array]:
         return invert_positive(self.stack.survey.precision), self.stack.survey.arithmetic

@@ -33,18 +33,23 @@ class Progress(NamedTuple):
 
 
 def newton_means(
-    mean: MeanCost, start: Array, max_steps: int, subset: Callable[[Array], MeanCost] | None = None
+    mean: MeanCost,
+    start: Array,
+    max_steps: int,
+    subset: Callable[[Array], MeanCost] | None = None,
+    report: Callable[[Progress], None] | None = None,
 ) -> Progress:
     """Step until each residual is within the cost's tolerance, or stops falling.
 
     Args:
         subset: In a batch, makes the cost of some of its means from their indices.
+        report: Is told of each pass over the stack.
     """
     shape = start.shape[:-2]
     best = Progress(start.copy(), *np.full((2, *shape), np.inf), *np.zeros((2, *shape), int))
     best = Progress(*map(np.asarray, best))
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a wild step only fails
-        _iterate(mean, start, best, min(max_steps, _MOST_STEPS), subset)
+        _iterate(mean, start, best, min(max_steps, _MOST_STEPS), subset, report)
     return best
 
 
@@ -54,6 +59,7 @@ def _iterate(
     best: Progress,
     max_steps: int,
     subset: Callable[[Array], MeanCost] | None,
+    report: Callable[[Progress], None] | None = None,
 ) -> None:
     """Improve ``best`` in place."""
     point, residual, cost, steps, failures = best
@@ -68,6 +74,8 @@ def _iterate(
         np.copyto(residual, size, where=better)
         np.copyto(cost, at.cost, where=better)
         failures[...] = np.where(better, 0, failures + going)
+        if report:
+            report(best)
         going = (residual > mean.tolerance) & (failures < _MOST_FAILURES) & (steps < max_steps)
         if not going.any():
             return

@@ -13,11 +13,10 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.manifolds import is_finite
 from ..geometry.matrices import Array, adjoint, congruence, norm
 from ..inputs import in_field, read_array, symmetric_part
-from ..problems.structured import Model, StructuredProblem
+from ..problems.structured import StructuredProblem
 from .cost import Evaluation, MeanCost
 from .stacks.request import Function, Request
 from .stacks.threads import own_cores
-from .steps import NewtonModel
 
 
 def manifold_of(size: int, is_complex: bool) -> Manifold:
@@ -25,7 +24,7 @@ def manifold_of(size: int, is_complex: bool) -> Manifold:
 
 
 class MeanProblem(StructuredProblem):
-    """A Pymanopt problem that evaluates each point once, and offers Newton steps."""
+    """A Pymanopt problem that evaluates each point once."""
 
     #: Our optimizers run inside this, so that their own algebra wakes no BLAS threads.
     _during_run = staticmethod(own_cores)
@@ -67,9 +66,6 @@ class MeanProblem(StructuredProblem):
             in_field(np.asarray(tangent_vector), self.manifold, "tangent_vector"),
         )
         return self._mean.hessian(at, vector) if at.cost < np.inf else at.gradient.copy()
-
-    def _model(self) -> Model:
-        return NewtonModel(self._mean, self._at)
 
     def _residual(self, point: Array) -> float:
         return norm(self._at(point).residual)

@@ -10,7 +10,6 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
 
-from ..geometry.frame import Curve, Frame
 from ..geometry.matrices import (
     Array,
     adjoint,
@@ -102,10 +101,6 @@ class WassersteinCost(MeanCost):
 
     def advance(self, at: Evaluation, step: Array) -> Array:
         return hermitian(gram(at.factor + step))
-
-    def path(self, at: Evaluation, step: Array, frame: Frame) -> tuple[Array, Curve]:
-        direction = frame.coordinates(2 * hermitian(step @ adjoint(at.factor)))
-        return direction, lambda t: self.advance(at, t * step)
 
     def enclosure(self) -> tuple[Array, Array]:
         survey = self.stack.survey

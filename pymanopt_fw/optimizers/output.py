@@ -10,11 +10,26 @@ _COLUMNS = {
     "iteration": ("Iteration", "d"),
     "cost": ("Cost", "+.16e"),
     "gradient_norm": ("Gradient norm", ".8e"),
+    "residual": ("Residual", ".3e"),
     "gap": ("Gap", ".3e"),
     "gap_bound": ("Gap bound", ".3e"),
     "violation": ("Violation", ".3e"),
     "step_kind": ("Step", "s"),
 }
+
+
+class Table:
+    """Prints rows. The first one sets the columns."""
+
+    _printer: ColumnPrinter | None = None
+
+    def __call__(self, **entries: Any) -> None:
+        values = [float("nan") if value is None else value for value in entries.values()]
+        if self._printer is None:
+            columns = [_COLUMNS[key] for key in entries]
+            self._printer = ColumnPrinter(columns=columns, placeholder_values=values)
+            self._printer.print_header()
+        self._printer.print_row(values)
 
 
 class Output:
@@ -25,7 +40,7 @@ class Output:
         self._owner = copy.copy(optimizer)
         self._owner._initialize_log(optimizer_parameters=parameters)
         self._verbosity = optimizer._verbosity
-        self._printer: ColumnPrinter | None = None
+        self.show = Table()
         self.log = self._owner._log
         self.shows, self.records = self._verbosity >= 2, optimizer._log_verbosity >= 1
         if self._verbosity >= 1:
@@ -33,15 +48,6 @@ class Output:
 
     def record(self, **entries: Any) -> None:
         self._owner._add_log_entry(**entries)
-
-    def show(self, **entries: Any) -> None:
-        """Print a row. The first one sets the columns."""
-        values = [float("nan") if value is None else value for value in entries.values()]
-        if self._printer is None:
-            columns = [_COLUMNS[key] for key in entries]
-            self._printer = ColumnPrinter(columns=columns, placeholder_values=values)
-            self._printer.print_header()
-        self._printer.print_row(values)
 
     def finish(self, reason: str) -> None:
         if self._verbosity >= 1:

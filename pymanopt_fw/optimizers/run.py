@@ -79,7 +79,9 @@ class Run:
         objective.checks_cost = corrective or self._reporter.is_heard
         self._memory: dict[str, Any] = {}
 
-    def solve(self) -> Verdict:
+    def solve(self, iterations: int = 0) -> Verdict:
+        """The count of iterations goes on from this number."""
+        self._stopping.iterations = iterations
         self._report(start := State(self.start, may_be_optimal=self._is_users_start))
         outcome = self._loop(start)
         if not math.isfinite(outcome.iterate.cost) and not self.objective.checks_cost:

@@ -68,8 +68,6 @@ class BallOracle(ProjectingOracle):
 
 
 class _Ball(Region):
-    is_smooth = True
-
     def __init__(self, center: Frame, radius: float, curved_inward: bool) -> None:
         super().__init__(center.manifold)
         self._center, self._radius, self._curved_inward = center, radius, curved_inward

@@ -26,7 +26,7 @@ _FAR_OUT = 1e12
 
 class FreeRegion(Region):
     geometries = GEODESIC, EUCLIDEAN
-    is_whole = is_free = is_open = is_smooth = True
+    is_whole = is_free = is_open = True
     limits = EVERYWHERE
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer:

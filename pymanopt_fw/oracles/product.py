@@ -55,7 +55,6 @@ class _Product(Region):
         self.can_test = all(part.can_test for part in parts)
         self.can_project = all(part.can_project for part in parts)
         self.is_open = any(part.is_open for part in parts)
-        self.is_smooth = all(part.is_smooth for part in parts)
         if any(part.penalty for part in parts):
             self.penalty = lambda point: sum(
                 part.penalty(each) for part, each in zip(parts, point, strict=True) if part.penalty

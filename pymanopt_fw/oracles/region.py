@@ -123,8 +123,6 @@ class Region(Generic[FrameT]):
     is_free = False
     #: Whether a side is open, so that a stand-in closes it.
     is_open = False
-    #: Whether the boundary is smooth, so that quasi-Newton steps can slide along it.
-    is_smooth = False
     #: Whether ``minimise_model`` works. It then brings all of the set's corrective steps.
     solves_models = False
     #: A convex function of the point, which a run adds to the cost. Gaps and bounds include it.

@@ -34,7 +34,7 @@ class RotationOracle(ProjectingOracle):
 
 
 class _Rotations(Region):
-    is_whole = is_smooth = True
+    is_whole = True
 
     def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
         left, singular, right = svd(skew(gradient))

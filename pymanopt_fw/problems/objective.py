@@ -13,7 +13,7 @@ from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
 from ..inputs import in_double, read_array
 from .linearity import Linearity
-from .structured import Model, StructuredProblem
+from .structured import StructuredProblem
 from .tape import Tape
 
 
@@ -62,10 +62,6 @@ class Objective:
     @property
     def hessian_evaluations(self) -> int:
         return self._products + (self._own._hessian_products if self._own else 0)
-
-    def own_model(self) -> Model | None:
-        """A new source of the problem's own steps, if it brings any."""
-        return self._own._model() if self._own else None
 
     def cost(self, point: Point) -> float:
         self.cost_evaluations += 1

@@ -38,7 +38,7 @@ def corrective_steps(
         state, stall = yield from _first_order(state, region, goal, ceiling)
     while True:
         start = goal.rescaled(state.iterate)
-        if start.cost < ceiling and not _has_own_newton_step(state):
+        if start.cost < ceiling:
             state = yield from follow(State(start), newton_steps(start, region, certificate, goal))
             if state.iterate is start:  # the set has none
                 ceiling = -math.inf
@@ -72,7 +72,3 @@ def _second_look(start: Iterate, region: Region, certificate: Certificate, goal:
         if may_be_optimal:
             yield State(start, error=max(start.cost - end.cost, 0.0) + error)
             return
-
-
-def _has_own_newton_step(state: State) -> bool:
-    return bool(state.next_move and state.next_move().kind == "newton")

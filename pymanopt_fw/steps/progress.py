@@ -77,7 +77,7 @@ class Slow:
             return True
         iterate, move, gains = state.iterate, state.next_move(), self._gains
         gains.append(min([math.log10(abs(move.slope) or 1e-300), *gains[-1:]]))
-        if move.kind == "newton" or not iterate.cost < self._ceiling:
+        if not iterate.cost < self._ceiling:
             return False
         has_far_to_go = -move.slope > 100 * _NEARLY_SINGULAR * iterate.size
         if has_far_to_go and iterate.frame.rounding_error > self._singular:

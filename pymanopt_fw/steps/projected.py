@@ -1,17 +1,18 @@
 """Projected gradient steps with Barzilai-Borwein lengths, for any set that can project."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Generic
 
-from ..geometry.frame import Curve, Frame, FrameT, ScaledFrame, Vector
+from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
 from ..geometry.manifolds import are_equal, joint_curve
-from ..oracles.region import Region, ending_at
-from .secants import InverseHessian, SpectralLength
+from ..oracles.region import ending_at
+from .secants import SpectralLength
 
 #: The longest step on a compact manifold: short of where a sphere's geodesics turn back.
-LONGEST = 1.5
+_AROUND = 1.5
 #: And on others that are curved, where a longer one could overflow.
-_LONGEST_OUTWARD = 10.0
+_OUTWARD = 10.0
 #: How fast a free factor's steps may lengthen.
 _GROWTH = 10.0
 #: A vector's early steps are this share of its unit. Longer ones starve a mixture's components.
@@ -44,20 +45,23 @@ class GeodesicSteps(ProjectedSteps):
     """Step along the geodesic against the gradient, then project.
 
     Args:
-        first: Measures the first step's ratio to the gradient; it gives 0 if it cannot.
+        first: For a free factor, the first step's ratio to the gradient. Other factors' gains can
+            pay for a wild step in this one, so that ratio and the steps then grow only so fast.
     """
 
-    def __init__(self, region: Region, first: Callable[[], float]) -> None:
-        self._region, self._first = region, first
-        self._length = SpectralLength()
+    def __init__(self, project: Callable[[Point], Point], first: float = 0.0) -> None:
+        self._project, self._length = project, SpectralLength(first)
         self._last: tuple[Frame, Vector] | None = None
+        self._ratio, self._longest = first, 0.0
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
             origin, previous = self._last
-            step, back = origin.way(frame.point), frame.way(origin.point)
+            if self.touched:  # the gradient stays large, and would magnify a chord's error
+                step, back = origin.way(frame.point), frame.way(origin.point)
+            else:
+                step, back = origin.difference(frame.point), frame.difference(origin.point)
             change = gradient - frame.carry(origin, previous)
-            # Slopes along the geodesic need no transport, whose error a large gradient magnifies.
             sy = -frame.inner(gradient, back) - origin.inner(previous, step)
             if ss := origin.inner(step, step):
                 self._length.update(ss, sy, max(frame.inner(change, change), sy * (sy / ss)))
@@ -65,61 +69,20 @@ class GeodesicSteps(ProjectedSteps):
 
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
-        frame, gradient = self._last
-        self._length.value = self._length.value or self._first()
-        longest = _LONGEST_OUTWARD if frame.has_chords else LONGEST
-        trial = frame.geodesic(_downhill(self._length, frame, gradient, longest))(1.0)
-        end = self._region.project(trial)
-        self.touched = not are_equal(end, trial)
-        direction = frame.way(end)
-        curve = frame.geodesic(direction)
-        return direction, ending_at(end, lambda t: self._region.project(curve(t)))
-
-
-class FreeSteps(ProjectedSteps):
-    """Where nothing constrains the point, steps can be quasi-Newton ones.
-
-    In a product, the gains of other factors can pay for a wild step in this one, and their moves
-    blur its secants. So its steps, and their ratio to its gradient, may grow only so fast.
-
-    Args:
-        first: Measures that ratio for the first step; it gives 0 if it cannot.
-    """
-
-    def __init__(self, first: Callable[[], float]) -> None:
-        self._first = first
-        self._length = SpectralLength()
-        self._model = InverseHessian()
-        self._last: tuple[Frame, Vector] | None = None
-        self._ratio = self._longest = 0.0
-
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        if self._last is not None:
-            origin, previous = self._last
-            s, y = -frame.difference(origin.point), gradient - frame.carry(origin, previous)
-            self._length.update(frame.inner(s, s), frame.inner(s, y), frame.inner(y, y))
-            self._model.update(frame, s, y, lambda vector: frame.carry(origin, vector))
-        self._last = frame, gradient
-
-    def propose(self) -> tuple[Vector, Curve]:
-        assert self._last is not None
-        frame, gradient = self._last
-        if not (slope := frame.norm(gradient)):
-            return gradient, lambda t: frame.point
-        if not self._ratio and (first := self._first()):
-            self._length.value = first
-        direction = _downhill(self._length, frame, gradient, LONGEST)
-        if self._model:
-            direction = -self._model.solve(frame, gradient)
-            share = 0.0 if frame.has_units else frame.relative_length(direction) / LONGEST
-            direction = direction * (1 / max(1.0, share))
-        length = allowed = frame.norm(direction)
+        (frame, gradient), slope = self._last, self._last[0].norm(self._last[1])
+        longest = math.inf if frame.has_units else _OUTWARD if frame.has_chords else _AROUND
         if self._ratio:
-            least = frame.unit * (_CAUTIOUS if isinstance(frame, ScaledFrame) else 1.0)
-            allowed = min(length, _GROWTH * self._ratio * slope, 2 * max(least, self._longest))
-        self._ratio, self._longest = max(self._ratio, allowed / slope), max(self._longest, allowed)
-        direction = direction * (length and allowed / length)
-        return direction, frame.retraction(direction)
+            least = frame.unit * _CAUTIOUS if frame.has_units else _AROUND / 2
+            longest = min(longest, _GROWTH * self._ratio * slope, 2 * max(least, self._longest))
+        ratio = self._length.at(slope, frame.trial_length, longest)
+        self._ratio = self._ratio and max(self._ratio, ratio)
+        self._longest = max(self._longest, ratio * slope)
+        curve = frame.retraction(direction := -ratio * gradient)
+        end = self._project(trial := curve(1.0))
+        self.touched = not are_equal(end, trial)
+        if self.touched:
+            curve = frame.geodesic(direction := frame.way(end))
+        return direction, ending_at(end, lambda t: self._project(curve(t)))
 
 
 class NoSteps(ProjectedSteps):
@@ -153,8 +116,3 @@ class ProductSteps(ProjectedSteps):
         self.touched = any(part.touched for part in self._parts)
         self.failing = any(part.failing for part in self._parts)
         return self._frame.join(directions), joint_curve(curves)
-
-
-def _downhill(length: SpectralLength, frame: Frame, gradient: Vector, longest: float) -> Vector:
-    longest = float("inf") if frame.has_units else longest
-    return -length.at(frame.norm(gradient), frame.trial_length, longest) * gradient

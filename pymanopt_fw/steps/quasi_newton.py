@@ -1,7 +1,8 @@
 """Quasi-Newton steps, for ``LBFGS`` and for correcting Frank-Wolfe."""
 
+from functools import partial
+
 from ..geometry.frame import Vector
-from ..oracles.region import Face
 from ..problems.iterates import Iterate, Move, Step
 from .secants import InverseHessian
 
@@ -23,42 +24,26 @@ class QuasiNewton:
     def forget(self) -> None:
         self._model.forget()
 
-    def observe(self, step: Step, faces: tuple[Face | None, Face | None] = (None, None)) -> None:
-        """Learn from a step. On a face, the model is of the cost within the face."""
-        origin, frame = step.origin.frame, step.end.frame
+    def observe(self, step: Step) -> None:
+        frame = step.end.frame
+        self._model.update(frame, *step.secant, partial(frame.carry, step.origin.frame))
 
-        def carry(vector: Vector) -> Vector:
-            return _within(faces[1], frame.carry(origin, vector))
-
-        before = _within(faces[0], step.origin.gradient)
-        s, y = carry(step.vector), _within(faces[1], step.end.gradient) - carry(before)
-        self._model.update(frame, s, y, carry)
-
-    def propose(self, iterate: Iterate, face: Face | None = None) -> Move:
-        frame, direction = iterate.frame, None
-        gradient = _within(face, iterate.gradient)
+    def propose(self, iterate: Iterate) -> Move:
+        frame, gradient, direction = iterate.frame, iterate.gradient, None
         precondition = iterate.objective.preconditioner(frame) if self._preconditioned else None
         if self._model:
             direction = -self._model.solve(frame, gradient, precondition)
         elif precondition:
             direction = -precondition(gradient)
-        return descent("quasi-newton", iterate, direction, face)
+        return descent("quasi-newton", iterate, direction)
 
 
-def descent(
-    kind: str, iterate: Iterate, direction: Vector | None, face: Face | None = None
-) -> Move:
+def descent(kind: str, iterate: Iterate, direction: Vector | None) -> Move:
     """The move along a direction. With none, each factor takes a trial step downhill."""
     frame = iterate.frame
     if direction is None:
         parts = zip(frame.factors, frame.split(iterate.gradient), strict=True)
         direction = frame.join([g * (-f.trial_length / (f.norm(g) or 1.0)) for f, g in parts])
-    longest = 1.0 if face else _LONGEST
-    if (length := frame.relative_length(direction)) > longest:
-        direction = direction * (longest / length)
-    curve = frame.retraction(direction)
-    return Move(kind, iterate, direction, (lambda t: face.restore(curve(t))) if face else curve)
-
-
-def _within(face: Face | None, vector: Vector) -> Vector:
-    return face.restrict(vector) if face else vector
+    if (length := frame.relative_length(direction)) > _LONGEST:
+        direction = direction * (_LONGEST / length)
+    return Move(kind, iterate, direction, frame.retraction(direction))

@@ -11,8 +11,8 @@ from ..geometry.frame import Frame, Vector
 class SpectralLength:
     """Barzilai-Borwein lengths: the long one if s and y line up, else a recent short one."""
 
-    def __init__(self) -> None:
-        self.value: float | None = None
+    def __init__(self, value: float = 0.0) -> None:
+        self.value = value
         self._short: deque[float] = deque(maxlen=4)
 
     def update(self, ss: float, sy: float, yy: float) -> None:
@@ -20,9 +20,9 @@ class SpectralLength:
         if not ss > 0:
             return
         if not yy > 0:
-            self.value = self.value and 4 * self.value
+            self.value = 4 * self.value
         elif sy <= 0:  # no curvature holds the step back
-            self.value = max((ss / yy) ** 0.5, 2 * (self.value or 0))
+            self.value = max((ss / yy) ** 0.5, 2 * self.value)
         else:
             self._short.append(sy / yy)
             self.value = ss / sy if self._short[-1] > 0.5 * ss / sy else min(self._short)

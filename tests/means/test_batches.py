@@ -139,7 +139,7 @@ def test_full_output_is_an_array_of_results(mean, rng, capsys):
     results = mean(matrices, full_output=True)
     assert results.shape == (2, 2) and all(result.converged for result in results.flat)
     assert distance(results[1, 0].point, mean(matrices, verbosity=2)[1, 0]) < 1e-8
-    assert "newton" in capsys.readouterr().out
+    assert "Residual" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, lambda a: dask.array.from_array(a, (2, 4, 5, 3, 3))])

@@ -162,7 +162,10 @@ def test_it_is_silent_unless_asked_and_takes_newton_steps(mean, rng, capsys):
     assert mean(matrices, full_output=True).gradient_evaluations <= 5
     assert not capsys.readouterr().out
     mean(matrices, verbosity=2)
-    assert "newton" in capsys.readouterr().out
+    assert "Residual" in capsys.readouterr().out
+    for options in {"verbosity": 1}, {"verbosity": 2}:
+        assert np.array_equal(mean(matrices, **options), mean(matrices))
+    assert np.array_equal(mean(matrices, full_output=True).point, mean(matrices))
 
 
 @both

@@ -11,7 +11,6 @@ import numpy as np
 from ...geometry.matrices import Array
 from ...inputs import asymmetry_limit
 from . import compiled
-from .arrays import ArrayChunk
 from .compiled import CompiledChunk
 from .request import Request, Survey
 
@@ -62,24 +61,6 @@ class EmbeddedChunk:
         if last is None or last[0] is not request:
             last = self._last = request, request._replace(transform=embed(request.transform))
         return last[1]
-
-
-def real_chunk(chunk: Any) -> CompiledChunk | ArrayChunk:
-    """The chunk of the embedded matrices."""
-    if isinstance(chunk, EmbeddedChunk):
-        return chunk.real
-    return ArrayChunk(embed(chunk.factors), chunk.weights)
-
-
-def real_survey(survey: Survey) -> Survey:
-    return Survey(
-        embed(survey.arithmetic),
-        embed(survey.precision),
-        embed(survey.shape) / _ROOT,
-        survey.root_trace * _ROOT,
-        2 * survey.log_determinant,
-        2 * survey.largest_precision,
-    )
 
 
 def factorize(build: str, points: Array) -> tuple[Array, Array]:

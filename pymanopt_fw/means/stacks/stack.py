@@ -1,6 +1,5 @@
 """A weighted stack of matrices, in memory, on disk or in Dask, and the one reduction over it."""
 
-import copy
 import functools
 import itertools
 import math
@@ -24,7 +23,6 @@ from ...inputs import (
 )
 from . import chunks
 from .chunks import Chunk
-from .embedded import EmbeddedChunk, real_chunk, real_survey
 from .request import Survey
 from .threads import Job, ordered_map, own_cores
 
@@ -100,18 +98,6 @@ class Stack:
         source = read_stack(matrices)
         check_stack_shape(source.shape)
         return cls(source, read_weights(sample_weight, source.shape[0]))
-
-    @property
-    def is_embedded(self) -> bool:
-        """Whether it is complex, and held in the kernel as real matrices of twice the size."""
-        return bool(self._chunks) and isinstance(self._chunks[0], EmbeddedChunk)
-
-    def embedded(self) -> Self:
-        """The stack of those real matrices, for a complex one that is held."""
-        real = copy.copy(self)
-        real.size, real.is_complex, real.survey = 2 * self.size, False, real_survey(self.survey)
-        real._chunks = [real_chunk(chunk) for chunk in self._chunks]
-        return real
 
     def reduce(self, function: Callable[[Chunk], Sums]) -> Sums:
         """Sum ``function`` over the chunks."""
