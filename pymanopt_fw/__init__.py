@@ -4,14 +4,13 @@ from .means import karcher_mean, wasserstein_barycenter
 from .means.karcher import karcher_problem
 from .means.stacks.chunks import kernel_name
 from .means.wasserstein import wasserstein_problem
+from .optimizers.augmented_lagrangian import AugmentedLagrangian
 from .optimizers.frank_wolfe import FrankWolfe
-from .optimizers.lagrangian.optimizer import AugmentedLagrangian
-from .optimizers.result import FrankWolfeResult, IterationState, Status
 from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
 from .oracles.box import BoxOracle
 from .oracles.check import OracleReport, check_oracle
-from .oracles.condition import ConditionOracle
+from .oracles.condition.oracle import ConditionOracle
 from .oracles.conic.oracle import CvxpyOracle
 from .oracles.interval.oracle import IntervalOracle
 from .oracles.nonnegative import NonNegativeOracle
@@ -24,10 +23,11 @@ from .oracles.protocol import (
     SupportsStart,
     Vertex,
 )
-from .oracles.region import ActiveConstraint
 from .oracles.rotation import RotationOracle
+from .oracles.set import ActiveConstraint
 from .oracles.spectrahedron.oracle import SpectrahedronOracle
 from .problems.procrustes import procrustes_problem
+from .solve.result import FrankWolfeResult, IterationState, Status
 from .steps.step_rules import (
     Adaptive,
     Diminishing,

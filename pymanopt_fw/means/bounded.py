@@ -7,13 +7,13 @@ from typing import Any
 from ..geometry.interval import bound_violation, precedes
 from ..geometry.matrices import Array, invert_positive
 from ..optimizers.frank_wolfe import FrankWolfe
-from ..optimizers.result import Status
-from ..optimizers.run import Run
-from ..optimizers.tolerance import Digits, Tolerance
-from ..optimizers.verdict import Verdict
 from ..oracles.interval.oracle import IntervalOracle
 from ..problems.iterates import Iterate
 from ..problems.scale import NEAR_ZERO
+from ..solve.result import Status
+from ..solve.run import Run
+from ..solve.tolerance import Digits, Tolerance
+from ..solve.verdict import Verdict
 from ..steps.state import State
 from .problem import MeanProblem
 

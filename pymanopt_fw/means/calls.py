@@ -22,8 +22,8 @@ from ..inputs import (
     read_side,
     read_stack,
 )
-from ..optimizers.output import Table
-from ..optimizers.result import FrankWolfeResult, Status
+from ..solve.output import Table
+from ..solve.result import FrankWolfeResult, Status
 from .bounded import solve_mean
 from .cost import MeanCost
 from .karcher import KarcherCost

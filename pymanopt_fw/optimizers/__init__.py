@@ -1,1 +1,1 @@
-"""The Frank-Wolfe loop with its parts, and the unconstrained optimizers that share them."""
+"""The public optimizers. Each checks its settings, and hands the problem down."""

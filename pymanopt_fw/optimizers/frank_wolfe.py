@@ -15,11 +15,11 @@ from ..inputs.clock import OutOfTimeError
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.structured import during_run
+from ..solve.options import OFF_UNLESS_PASSED, read_limits
+from ..solve.reporter import unstarted
+from ..solve.result import FrankWolfeResult, IterationState
+from ..solve.run import Run, Settings
 from ..steps.step_rules import Adaptive, StepRule
-from .options import OFF_UNLESS_PASSED, read_limits
-from .reporter import unstarted
-from .result import FrankWolfeResult, IterationState
-from .run import Run, Settings
 
 
 class FrankWolfe(Optimizer):

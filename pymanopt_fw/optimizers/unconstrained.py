@@ -13,12 +13,12 @@ from ..inputs import read_count, read_point
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective
 from ..problems.structured import during_run
+from ..solve.options import read_limits
+from ..solve.output import Output
+from ..solve.result import CountedResult
 from ..steps.line_search import Backtracking
 from ..steps.quasi_newton import QuasiNewton, descent
 from ..steps.secants import SpectralLength
-from .options import read_limits
-from .output import Output
-from .result import CountedResult
 
 
 class _Model(Protocol):

@@ -11,7 +11,7 @@ from ..geometry.matrices import Array, diagonal
 from ..geometry.positive import PositiveFrame
 from ..inputs import MAX_SCALE, read_ambient, read_point, read_tangent
 from .protocol import LinearOracle, Vertex
-from .region import EUCLIDEAN, GEODESIC, Answer, Region
+from .set import EUCLIDEAN, GEODESIC, Answer, Region
 
 
 class BadVertexError(ValueError):

@@ -14,7 +14,7 @@ from ..interior.ball import BallBlock
 from ..interior.block import Block
 from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle
-from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
+from .set import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
 
 #: For each kind of manifold, the radius from which a ball is not convex.
 _CONVEXITY_RADII = {

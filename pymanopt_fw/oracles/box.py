@@ -18,7 +18,7 @@ from ..inputs import check_pairing, listed, read_array
 from ..interior.block import Block
 from ..interior.vectors import BoxBlock
 from .adapter import ProjectingOracle, shown
-from .region import (
+from .set import (
     EUCLIDEAN,
     FAR,
     GEODESIC,

@@ -13,7 +13,7 @@ from ..geometry.manifolds import are_equal, frame_at, some_point
 from ..inputs import read_count, read_point
 from .adapter import BadVertexError, bind, check_callable, read_start, read_vertex
 from .protocol import LinearOracle, Vertex
-from .region import EUCLIDEAN, Answer
+from .set import EUCLIDEAN, Answer
 
 #: Faults smaller than this, beside the gradient's norm or the point's size, are rounding.
 _SLACK = 1e-6

@@ -16,7 +16,7 @@ from ..problems.lengths import EVERYWHERE
 from .box import BoxOracle
 from .interval.contact import matrix_rays
 from .interval.oracle import IntervalOracle
-from .region import EUCLIDEAN, FAR, GEODESIC, Answer, Ray, Region
+from .set import EUCLIDEAN, FAR, GEODESIC, Answer, Ray, Region
 
 #: The size of a free vector's entries at the start: enough to tell a mixture's components apart.
 _SPREAD = 0.1

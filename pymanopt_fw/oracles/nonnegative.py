@@ -10,7 +10,7 @@ from ..geometry.matrices import Array, inner, norm
 from ..interior.block import Block
 from ..interior.vectors import OrthantBlock
 from .adapter import ProjectingOracle
-from .region import GEODESIC, ActiveConstraint, Answer, Face, Region
+from .set import GEODESIC, ActiveConstraint, Answer, Face, Region
 
 #: An entry this small is at its limit.
 _TOUCHING = 1e-7

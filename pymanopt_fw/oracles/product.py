@@ -10,7 +10,7 @@ from ..geometry.manifolds import joint_curve
 from .adapter import OwnOracle, bind, check_callable
 from .free import FreeRegion
 from .protocol import LinearOracle
-from .region import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Ray, Region
+from .set import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Ray, Region
 
 
 class ProductOracle(OwnOracle):

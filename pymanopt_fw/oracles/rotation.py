@@ -10,7 +10,7 @@ from ..geometry.rotations import skew
 from ..interior.block import Block
 from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle
-from .region import Answer, Region
+from .set import Answer, Region
 
 
 class RotationOracle(ProjectingOracle):

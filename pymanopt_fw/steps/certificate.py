@@ -1,7 +1,7 @@
 """The oracle's answer at an iterate, with a bound that holds for the problem at hand."""
 
 from ..geometry.frame import Vector
-from ..oracles.region import EUCLIDEAN, NEAR, Answer, Region, ending_at
+from ..oracles.set import EUCLIDEAN, NEAR, Answer, Region, ending_at
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate
 from .certificate import Certificate
 from .first_order import first_order_steps

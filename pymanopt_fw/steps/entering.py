@@ -9,7 +9,7 @@ from ..geometry.interval import Interval
 from ..geometry.matrices import compose, eigh, hermitian
 from ..geometry.positive import PositiveFrame
 from ..interior.kronecker import Kronecker
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate, Move, Step
 
 #: The share of the way to the middle of the set at which Newton steps begin.

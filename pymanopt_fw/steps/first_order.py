@@ -3,13 +3,13 @@
 from functools import cache, partial
 
 from ..geometry.interval import Interval
-from ..oracles.region import Region
+from ..oracles.interval.steps import IntervalSteps
+from ..oracles.projected import GeodesicSteps, NoSteps, ProductSteps, ProjectedSteps
+from ..oracles.set import Region
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.scale import curvatures
-from .interval import IntervalSteps
 from .line_search import Backtracking
 from .mirror import MirrorSteps
-from .projected import GeodesicSteps, NoSteps, ProductSteps, ProjectedSteps
 from .quasi_newton import QuasiNewton
 from .state import State, Steps
 

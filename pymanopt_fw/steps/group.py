@@ -10,7 +10,7 @@ from ..geometry.basis import Basis
 from ..geometry.frame import FlatFrame, Frame, Vector, fixed_rng
 from ..geometry.manifolds import frame_at
 from ..geometry.matrices import Array, hermitian
-from ..oracles.region import Answer, Region, ending_at
+from ..oracles.set import Answer, Region, ending_at
 from ..problems.iterates import Iterate, Move
 from ..problems.lengths import rescaled
 

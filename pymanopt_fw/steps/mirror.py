@@ -5,10 +5,10 @@ import numpy as np
 from ..geometry.frame import Curve, Vector
 from ..geometry.matrices import Array, adjoint, gram, inner, norm
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import ending_at
+from ..oracles.interval.metric import best_fit, misfit
+from ..oracles.projected import ProjectedSteps
+from ..oracles.set import ending_at
 from ..oracles.spectral import FROBENIUS, LOG_DET, SpectralSet
-from .metric import best_fit, misfit
-from .projected import ProjectedSteps
 from .secants import SpectralLength
 
 _MIRRORS = LOG_DET, FROBENIUS

@@ -12,7 +12,7 @@ from ..geometry.frame import Vector
 from ..geometry.manifolds import joint_curve
 from ..inputs.clock import OutOfTimeError
 from ..interior.method import Interior, Plan
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import NEGLIGIBLE, Iterate, Move
 from .barrier import Schedule
 from .certificate import Certificate

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.matrices import EPS, Array
-from ..oracles.region import FAR, Model, Region
+from ..oracles.set import FAR, Model, Region
 from ..problems.iterates import Iterate, Move, Step
 from .curvature import Curvature
 from .first_order import first_order_steps

@@ -7,7 +7,7 @@ from pymanopt.manifolds import Euclidean
 
 from pymanopt_fw.interior.vectors import BoxBlock
 from pymanopt_fw.oracles.adapter import ProjectingOracle
-from pymanopt_fw.oracles.region import EUCLIDEAN, Answer, Region
+from pymanopt_fw.oracles.set import EUCLIDEAN, Answer, Region
 
 N = 20
 

@@ -30,7 +30,7 @@ from pymanopt_fw import BallOracle, BoxOracle, IntervalOracle, SpectrahedronOrac
 from pymanopt_fw.geometry.packing import Packing
 from pymanopt_fw.interior import row_solvers
 from pymanopt_fw.interior.gram import gram_matrix
-from pymanopt_fw.optimizers import options, run
+from pymanopt_fw.solve import options, run
 from pymanopt_fw.steps import newton
 
 

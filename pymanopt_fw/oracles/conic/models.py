@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ...geometry.matrices import Array
-from ..region import Answer, Model
+from ..set import Answer, Model
 from .program import ROUNDING, Program, Rows
 from .refinement import BELIEVED, RESOLUTION, cleaned, is_met, is_ray
 from .subproblems import Minimum

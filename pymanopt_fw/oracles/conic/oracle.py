@@ -9,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ...geometry.basis import Basis
 from ...geometry.manifolds import is_a
 from ..adapter import ProjectingOracle
-from ..region import Region
+from ..set import Region
 
 #: A Newton step holds several dense matrices of this order, and so does the solver.
 _MOST_UNKNOWNS = 5_050
@@ -69,7 +69,7 @@ class CvxpyOracle(ProjectingOracle):
         )
 
     def _region(self, manifold: Manifold) -> Region:
-        from .region import ConicRegion
+        from .set import ConicRegion
 
         factors = manifold.manifolds if isinstance(manifold, Product) else [manifold]
         if not all(is_a(factor, *Basis.KINDS) for factor in factors):

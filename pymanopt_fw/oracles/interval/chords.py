@@ -5,7 +5,7 @@ import numpy as np
 from ...geometry.interval import Interval, precedes
 from ...geometry.matrices import Array, adjoint, congruence, trace
 from ...geometry.positive import PositiveFrame
-from ..region import FAR
+from ..set import FAR
 
 #: The multipliers that ``near_bound`` tries, as shares of one that is surely enough.
 SHIFTS = 10.0 ** -np.arange(1, 17)

@@ -17,7 +17,7 @@ from ...geometry.matrices import (
     trace,
 )
 from ...geometry.positive import PositiveFrame
-from ..region import FAR, SHRINK, ActiveConstraint, Ray
+from ..set import FAR, SHRINK, ActiveConstraint, Ray
 
 #: A bound is active within this share of the point, or within what rounding blurs.
 _TOUCHING = 1e-6

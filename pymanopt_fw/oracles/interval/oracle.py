@@ -13,7 +13,7 @@ from ...inputs import read_choice, read_number
 from ...interior.block import Block
 from ...interior.matrices import MatrixBlock
 from ..adapter import ProjectingOracle
-from ..region import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Face, Ray, Region
+from ..set import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Face, Ray, Region
 from .chords import chord_bound, far_above, near_bound
 from .contact import Contact, matrix_rays, unpressed
 from .sides import Sides, identity_on

@@ -18,7 +18,7 @@ from ...geometry.matrices import (
     stacked,
 )
 from ...geometry.positive import PositiveFrame
-from ..region import LOOSE, OPEN_RANGE
+from ..set import LOOSE, OPEN_RANGE
 
 #: The share of its room by which an eigenvalue is moved.
 _SCATTER = 0.1

@@ -10,7 +10,7 @@ from ...geometry.packing import packing_of
 from ...interior.elimination import Matrix
 from ...interior.gram import dense
 from ...interior.rows import Rows, channel_units
-from ..region import ActiveConstraint
+from ..set import ActiveConstraint
 from .arguments import Arguments
 
 #: A part of a row or of its value that is this small a share is rounding, even in single precision.

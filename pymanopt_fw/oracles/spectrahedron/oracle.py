@@ -11,11 +11,11 @@ from ...inputs import check_labels
 from ..adapter import ProjectingOracle
 from ..interval.oracle import IntervalRegion
 from ..interval.sides import Sides, identity_on
-from ..region import Region
+from ..set import Region
 from .arguments import Arguments
 from .constraints import Constraints
 from .feasible_set import FeasibleSet
-from .region import SliceRegion
+from .set import SliceRegion
 
 
 class SpectrahedronOracle(ProjectingOracle):

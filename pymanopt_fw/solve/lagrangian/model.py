@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...geometry.matrices import Array
-from ...oracles.region import Region
+from ...oracles.set import Region
 from ...problems.lagrangian import ROUNDING, Site
 from ...problems.units import fitted_units
 from .chart import Chart

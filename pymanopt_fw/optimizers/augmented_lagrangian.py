@@ -7,16 +7,16 @@ from typing import Any
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ...geometry.frame import Point
-from ...inputs.clock import OutOfTimeError
-from ...oracles.adapter import check_callable
-from ...oracles.protocol import LinearOracle
-from ...problems.constraints import read_constraints
-from ...problems.structured import during_run
-from ..options import OFF_UNLESS_PASSED, read_limits
-from ..reporter import unstarted
-from ..result import LagrangianResult
-from .run import LagrangianRun
+from ..geometry.frame import Point
+from ..inputs.clock import OutOfTimeError
+from ..oracles.adapter import check_callable
+from ..oracles.protocol import LinearOracle
+from ..problems.constraints import read_constraints
+from ..problems.structured import during_run
+from ..solve.lagrangian.run import LagrangianRun
+from ..solve.options import OFF_UNLESS_PASSED, read_limits
+from ..solve.reporter import unstarted
+from ..solve.result import LagrangianResult
 
 
 class AugmentedLagrangian(Optimizer):

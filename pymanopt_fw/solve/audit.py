@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate
-from ..steps.saddles import saddle_step
 from ..steps.state import State
 from .gradient_check import check_gradient
+from .saddles import saddle_step
 
 #: A gradient that passes its check may still move the answer by this share of a unit.
 _APART = 1e-4

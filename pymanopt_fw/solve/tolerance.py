@@ -4,7 +4,7 @@ import math
 
 from ..geometry.frame import FlatFrame, ScaledFrame
 from ..geometry.matrices import EPS
-from ..oracles.region import NEAR, Region
+from ..oracles.set import NEAR, Region
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.lengths import rescaled
 from ..problems.scale import NEAR_ZERO, Scale

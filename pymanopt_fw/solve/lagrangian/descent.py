@@ -10,10 +10,11 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point
+from ...optimizers.frank_wolfe import FrankWolfe
 from ...oracles.adapter import OwnOracle, bind
 from ...oracles.free import FreeRegion
 from ...oracles.product import ProductOracle
-from ...oracles.region import Region
+from ...oracles.set import Region
 from ...problems.iterates import Iterate
 from ...problems.objective import Objective
 from ...steps.line_search import Backtracking
@@ -21,7 +22,6 @@ from ...steps.progress import Stall
 from ...steps.quasi_newton import QuasiNewton
 from ...steps.state import State
 from ..divergence import is_extreme
-from ..frank_wolfe import FrankWolfe
 from ..result import Status
 from ..run import Run
 from ..tolerance import DIGITS, Digits

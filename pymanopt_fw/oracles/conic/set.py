@@ -14,7 +14,7 @@ from ...geometry.matrices import Array, outer
 from ...geometry.positive import PositiveFrame
 from ...inputs.clock import search_deadline
 from ..interval.contact import matrix_rays
-from ..region import (
+from ..set import (
     EUCLIDEAN,
     FAR,
     GEODESIC,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.frame import Curve, Frame, Vector, fixed_rng
 from ..geometry.matrices import Array
-from ..oracles.region import Face, Region
+from ..oracles.set import Face, Region
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.scale import curvatures
 

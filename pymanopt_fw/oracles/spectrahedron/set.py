@@ -31,17 +31,7 @@ from ...interior.slices import SliceBlock
 from ..interval.chords import chord_bound, near_bound
 from ..interval.contact import Contact, matrix_rays, touching, unpressed
 from ..interval.starts import Starts, toward_middle
-from ..region import (
-    EUCLIDEAN,
-    FAR,
-    NEAR,
-    OPEN_RANGE,
-    ActiveConstraint,
-    Answer,
-    Face,
-    Ray,
-    Region,
-)
+from ..set import EUCLIDEAN, FAR, NEAR, OPEN_RANGE, ActiveConstraint, Answer, Face, Ray, Region
 from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
 from .dual import Dual
 from .feasible_set import FeasibleSet

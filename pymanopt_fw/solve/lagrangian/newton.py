@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.matrices import Array
-from ...oracles.region import Region
+from ...oracles.set import Region
 from ...problems.lagrangian import Site
 from ..divergence import is_extreme
 from .descent import has_edge, is_collapsing

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..geometry.frame import Curve, FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array
-from ..oracles.region import EUCLIDEAN, Region
+from ..oracles.set import EUCLIDEAN, Region
 from ..problems.iterates import Iterate, Move
 from ..problems.lengths import EVERYWHERE, rescaled
 

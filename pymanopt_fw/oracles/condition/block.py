@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame
-from ..geometry.interval import Interval
-from ..geometry.matrices import EPS, Array, dots, gram, stacked
-from ..geometry.positive import PositiveFrame
-from .block import Block
-from .cones import Limits
-from .matrices import GROWTH, MatrixBlock
+from ...geometry.frame import Curve, Frame
+from ...geometry.interval import Interval
+from ...geometry.matrices import EPS, Array, dots, gram, stacked
+from ...geometry.positive import PositiveFrame
+from ...interior.block import Block
+from ...interior.cones import Limits
+from ...interior.matrices import GROWTH, MatrixBlock
 
 
 class ConditionBlock(MatrixBlock):

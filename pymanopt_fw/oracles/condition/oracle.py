@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.interval import Interval
-from ..geometry.matrices import (
+from ...geometry.interval import Interval
+from ...geometry.matrices import (
     EPS,
     Array,
     adjoint,
@@ -18,18 +18,17 @@ from ..geometry.matrices import (
     hermitian,
     trace,
 )
-from ..geometry.positive import PositiveFrame
-from ..inputs import read_number
-from ..interior.block import Block
-from ..interior.condition import ConditionBlock
-from .adapter import ProjectingOracle
-from .interval.chords import SHIFTS
-from .interval.contact import Contact, touching, unpressed
-from .interval.oracle import IntervalRegion
-from .interval.sides import Sides, identity_on
-from .interval.starts import scatter
-from .interval.vertices import best_on_chord
-from .region import (
+from ...geometry.positive import PositiveFrame
+from ...inputs import read_number
+from ...interior.block import Block
+from ..adapter import ProjectingOracle
+from ..interval.chords import SHIFTS
+from ..interval.contact import Contact, touching, unpressed
+from ..interval.oracle import IntervalRegion
+from ..interval.sides import Sides, identity_on
+from ..interval.starts import scatter
+from ..interval.vertices import best_on_chord
+from ..set import (
     EUCLIDEAN,
     FAR,
     GEODESIC,
@@ -43,7 +42,8 @@ from .region import (
     Ray,
     Region,
 )
-from .spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+from ..spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+from .block import ConditionBlock
 
 
 class ConditionOracle(ProjectingOracle):

@@ -6,8 +6,8 @@ from typing import Generic
 
 from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
 from ..geometry.manifolds import are_equal, joint_curve
-from ..oracles.region import ending_at
-from .secants import SpectralLength
+from ..steps.secants import SpectralLength
+from .set import ending_at
 
 #: The longest step on a compact manifold: short of where a sphere's geodesics turn back.
 _AROUND = 1.5

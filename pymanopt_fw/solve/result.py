@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..geometry.frame import Point
-from ..oracles.region import ActiveConstraint
+from ..oracles.set import ActiveConstraint
 
 
 class Status(enum.Enum):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State

@@ -12,7 +12,7 @@ from ...geometry.frame import Point
 from ...geometry.manifolds import is_finite
 from ...inputs.clock import searching
 from ...oracles.adapter import read_start
-from ...oracles.region import ActiveConstraint, Region
+from ...oracles.set import ActiveConstraint, Region
 from ...problems.constraints import Term, weighted
 from ...problems.iterates import Iterate
 from ...problems.lagrangian import Lagrangian, Site

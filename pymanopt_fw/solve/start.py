@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry.frame import Point
 from ..inputs.clock import OutOfTimeError, check_time
 from ..oracles.adapter import read_start
-from ..oracles.region import OPEN_RANGE, Region
+from ..oracles.set import OPEN_RANGE, Region
 from ..problems.iterates import Iterate
 from ..problems.lengths import rescaled
 from ..problems.objective import Objective

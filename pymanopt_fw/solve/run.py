@@ -13,7 +13,7 @@ from ..geometry.frame import Point
 from ..inputs.clock import searching
 from ..oracles.adapter import bind
 from ..oracles.protocol import LinearOracle
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate, Move
 from ..problems.objective import Objective
 from ..steps.certificate import Certificate

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..geometry.frame import Curve, Vector
-from ..geometry.interval import Interval
-from ..geometry.matrices import Array, adjoint, congruence, inner, norm
-from ..geometry.positive import PositiveFrame
-from ..oracles.interval.projection import Neighbourhood
-from ..oracles.interval.vertices import WhitenedInterval
-from ..oracles.region import ending_at
+from ...geometry.frame import Curve, Vector
+from ...geometry.interval import Interval
+from ...geometry.matrices import Array, adjoint, congruence, inner, norm
+from ...geometry.positive import PositiveFrame
+from ..projected import ProjectedSteps
+from ..set import ending_at
 from .metric import FittedMetric
-from .projected import ProjectedSteps
+from .projection import Neighbourhood
+from .vertices import WhitenedInterval
 
 #: A projection ends once its error is about the first of these shares of the step that descends.
 _INEXACTNESS = 0.2, 1e-2, 1e-4

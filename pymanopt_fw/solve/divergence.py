@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.region import FAR, Ray, Region
+from ..oracles.set import FAR, Ray, Region
 from ..problems.iterates import Iterate, Move
 from .result import Status
 

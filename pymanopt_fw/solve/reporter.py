@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..geometry.manifolds import some_point
-from ..oracles.region import Region
+from ..oracles.set import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
