@@ -338,6 +338,11 @@ class CircleFrame(Frame):
         return 1j * self.point * np.angle(point / self.point)
 
 
+def only(index: int, own: Vector, like: Sequence[Vector]) -> list[Vector]:
+    """The parts of a product's vector that is ``own`` in one place, and zero in the rest."""
+    return [own if i == index else 0.0 * part for i, part in enumerate(like)]
+
+
 def fixed_rng(purpose: str) -> np.random.Generator:
     """The same draws each time, unrelated to other purposes' and to data seeded with 0 or 42."""
     return np.random.default_rng(list(purpose.encode()))

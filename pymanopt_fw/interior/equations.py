@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Vector
+from ..geometry.frame import Vector, only
 from ..geometry.matrices import Array, inner
 from .block import Block, Product
 from .dense import DenseModel, join, products_needed, side_by_side, split
@@ -144,7 +144,6 @@ class Equations:
     def _alone(self, index: int) -> Product:
         def product(vector: Vector) -> Vector:
             assert self._hessian is not None
-            parts = [vector if i == index else 0.0 * g for i, g in enumerate(self._gradients)]
-            return self._hessian(parts)[index]
+            return self._hessian(only(index, vector, self._gradients))[index]
 
         return product

@@ -1,16 +1,12 @@
 """Which form of Newton's equations suits a matrix with rows, and the two forms for large ones."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..geometry.matrices import Array, adjoint, congruence
 from .gram import dense, gram_matrix
+from .matrices import MatrixBlock
 from .rows import Rows
 from .solvers import Schur, Solution, Solver, explicit_solver, inverse_root
-
-if TYPE_CHECKING:
-    from .matrices import MatrixBlock
 
 #: Up to this many operations, the rows are written out in the step's basis, which is most exact.
 _FEW_OPERATIONS = 3e7
@@ -26,7 +22,7 @@ def is_practical(rows: Rows) -> bool:
     return len(rows) <= MOST_EQUATIONS or (free <= MOST_EQUATIONS and free * others <= MOST_ENTRIES)
 
 
-def row_solver(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Solver | None:
+def row_solver(block: MatrixBlock, rows: Rows, curvatures: list[Array]) -> Solver | None:
     """``None`` if the rows are best written out.
 
     The model on the matrix's entries is the sum of the outer squares of the (k, n) ``curvatures``.
@@ -42,7 +38,7 @@ def row_solver(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Sol
     return _NullSpace(block, rows, curvatures) if 2 * free < size else None
 
 
-def _schur(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Schur:
+def _schur(block: MatrixBlock, rows: Rows, curvatures: list[Array]) -> Schur:
     """Ratios of the curvatures are rounded to powers of 4, so that the inverse has few terms."""
     first, *others = curvatures
     powers = np.reshape(
@@ -69,7 +65,7 @@ def _schur(block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> Schur:
 class _NullSpace:
     """Works on the few unknowns that the eliminated rows leave free."""
 
-    def __init__(self, block: "MatrixBlock", rows: Rows, curvatures: list[Array]) -> None:
+    def __init__(self, block: MatrixBlock, rows: Rows, curvatures: list[Array]) -> None:
         self._block, self._rows, self._inverse = block, rows, np.linalg.inv(block.basis)
         self._count, self._basis = len(rows.elimination.chosen), rows.elimination.basis
         self._others, columns = rows.matrix[self._count :], self._basis.T.tocsr()

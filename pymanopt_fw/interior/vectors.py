@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..geometry.frame import Curve, FlatFrame, Frame, Vector, fixed_rng
-from ..geometry.matrices import EPS, Array, hermitian, inner, norm
+from ..geometry.matrices import EPS, Array, hermitian, inner
 from ..geometry.positive import PositiveFrame
 from ..geometry.rotations import RotationFrame, UnitaryFrame, skew
 from .block import Block, Product
@@ -127,29 +127,6 @@ class BoxBlock(VectorBlock):
 
     def _change(self, move: Array) -> Array:
         return self._moves * move.reshape(self._moves.shape)
-
-
-class OrthantBlock(BoxBlock):
-    """The part of a sphere with no negative entry. A row keeps moves tangent."""
-
-    is_straight = False
-
-    def __init__(self, frame: Frame) -> None:
-        point = frame.point
-        super().__init__(frame, 0 * point, np.full_like(point, np.inf), point.reshape(1, -1))
-
-    def lift(self, move: Array) -> Array:
-        return self.frame.from_euclidean(super().lift(move))
-
-    def drift(self) -> Array:
-        return np.zeros(self.shape)
-
-    def rows(self) -> Array:
-        return self.frame.point.reshape(1, 1, -1)
-
-    def curve(self, move: Array) -> Curve:
-        straight = super().curve(move)
-        return lambda t: straight(t) / norm(straight(t))
 
 
 class FreeBlock(VectorBlock):

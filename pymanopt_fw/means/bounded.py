@@ -48,7 +48,13 @@ def solve_mean(
             max_iterations=max_iterations,
             max_time=math.inf,
         )
-        run = Run(optimizer, problem, oracle.project(problem.manifold, start), tolerance)
+        run = Run(
+            optimizer,
+            optimizer._settings,
+            problem,
+            oracle.project(problem.manifold, start),
+            tolerance,
+        )
         verdict = run.solve(done)
         start = verdict.iterate.point
         inside = None if floor is lower else 2 * floor, None if ceiling is upper else ceiling / 2

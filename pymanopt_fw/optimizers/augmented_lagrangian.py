@@ -1,4 +1,4 @@
-"""The augmented Lagrangian optimizer: its settings. The loop is in ``run``."""
+"""The augmented Lagrangian optimizer: its settings. The loop is in ``solve/lagrangian/run.py``."""
 
 import math
 import time

@@ -1,4 +1,4 @@
-"""The Frank-Wolfe optimizer: its settings. The loop is in ``run``."""
+"""The Frank-Wolfe optimizer: its settings. The loop is in ``solve/run.py``."""
 
 import math
 import time
@@ -100,7 +100,7 @@ class FrankWolfe(Optimizer):
         began = time.time()
         with during_run(problem):
             try:
-                run = Run(self, problem, initial_point)
+                run = Run(self, self._settings, problem, initial_point)
             except OutOfTimeError:
                 return FrankWolfeResult(
                     **unstarted(self, problem, began), gap=math.nan, gap_bound=None

@@ -17,8 +17,7 @@ from ..solve.options import read_limits
 from ..solve.output import Output
 from ..solve.result import CountedResult
 from ..steps.line_search import Backtracking
-from ..steps.quasi_newton import QuasiNewton, descent
-from ..steps.secants import SpectralLength
+from ..steps.quasi_newton import QuasiNewton, SpectralDescent
 
 
 class _Model(Protocol):
@@ -156,28 +155,4 @@ class BarzilaiBorwein(_Descent):
     _window = 10
 
     def _model(self) -> _Model:
-        return _Spectral()
-
-
-class _Spectral:
-    def __init__(self) -> None:
-        self.forget()
-
-    def forget(self) -> None:
-        self._length = SpectralLength()
-
-    def observe(self, step: Step) -> None:
-        (s, y), origin, frame = step.secant, step.origin, step.end.frame
-        ss, yy = frame.inner(s, s), frame.inner(y, y)
-        if precondition := origin.objective.preconditioner(frame):
-            # In the metric of P⁻¹. The step was a multiple of Pg, so P need not be inverted.
-            slope = origin.frame.inner(step.vector, origin.gradient)
-            ss, yy = slope**2 / self._steepness, frame.inner(y, precondition(y))
-        self._length.update(ss, frame.inner(s, y), yy)
-
-    def propose(self, iterate: Iterate) -> Move:
-        value, uphill = self._length.value, iterate.gradient
-        if precondition := iterate.objective.preconditioner(iterate.frame):
-            value, uphill = value or 1.0, precondition(uphill)
-            self._steepness = iterate.frame.inner(iterate.gradient, uphill)
-        return descent("barzilai-borwein", iterate, -value * uphill if value else None)
+        return SpectralDescent()

@@ -1,5 +1,6 @@
 """The adapter for oracles: what one offers is found out here, once for each run."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ..geometry.matrices import Array, diagonal
 from ..geometry.positive import PositiveFrame
 from ..inputs import MAX_SCALE, read_ambient, read_point, read_tangent
 from .protocol import LinearOracle, Vertex
-from .set import EUCLIDEAN, GEODESIC, Answer, Region
+from .region import Region
+from .set import EUCLIDEAN, GEODESIC, Answer, Projection, Set
 
 
 class BadVertexError(ValueError):
@@ -19,9 +21,9 @@ class BadVertexError(ValueError):
 
 
 class OwnOracle:
-    """The base of our oracles: the public methods of a region.
+    """The base of our oracles: the public methods of a set. Each oracle gives ``_set``.
 
-    A run uses the region itself, because a round trip through Pymanopt's form of a tangent vector
+    A run uses the set itself, because a round trip through Pymanopt's form of a tangent vector
     costs digits at an ill-conditioned point.
 
     A point that is off the manifold is an error to ask about, and a violation to test. ``project``
@@ -54,7 +56,10 @@ class OwnOracle:
         return region.violation(point)
 
     def _region(self, manifold: Manifold) -> Region:
-        """Check that the oracle fits the manifold, and return a new region there."""
+        return Region(manifold, [self._set(manifold)])
+
+    def _set(self, manifold: Manifold) -> Set:
+        """Check that the oracle fits the manifold, and return a new set there."""
         raise NotImplementedError
 
     def _vertex(
@@ -65,17 +70,21 @@ class OwnOracle:
             frame_at(manifold, point),
             read_tangent(gradient, manifold, point, "gradient"),
         )
-        for part in region, *region.parts:
+        for part in region.parts:
             part.penalty = None  # the protocol is about the set alone
-        answer = region.ask(frame, frame.coordinates(gradient), geometry)
-        return answer and Vertex(answer.point, frame.tangent(answer.direction), answer.gap_bound)
+        gradient = frame.coordinates(gradient)
+        if not (answer := region.vertex(frame, gradient, geometry)):
+            return None
+        bound = region.bound(frame, gradient, geometry or region.geometries[0])
+        return Vertex(answer.point, frame.tangent(answer.direction), bound)
 
 
 class ProjectingOracle(OwnOracle):
     def project(self, manifold: Manifold, point: Point) -> Point:
         """Return the nearest feasible point. The oracle's own help says in which metric."""
-        region, point = self._region(manifold), read_ambient(point, manifold, "point")
-        nearest = region.project(point)
+        projection, point = self._set(manifold).projection, read_ambient(point, manifold, "point")
+        assert projection is not None
+        nearest = projection.nearest(point)
         if nearest is point and is_finite(point):  # the set saw no fault, but the manifold may
             return read_point(point, manifold, "point", definite=False)
         return nearest
@@ -99,9 +108,9 @@ def check_callable(oracle: Any, name: str) -> None:
 
 def bind(oracle: LinearOracle, manifold: Manifold) -> Region:
     """A new region for any oracle."""
-    user = UserRegion(oracle, manifold)
+    users = Region(manifold, [user := UserSet(oracle, manifold)])
     if not isinstance(oracle, OwnOracle):
-        return user
+        return users
     if oracle._has_penalty and _replaces(
         oracle, "__call__", "linear_vertex", "project", "violation"
     ):
@@ -110,13 +119,23 @@ def bind(oracle: LinearOracle, manifold: Manifold) -> Region:
             "would be lost. Use the oracle as it comes, or give it no penalty."
         )
     if _replaces(oracle, "project", "violation"):
-        return user
-    region = oracle._region(manifold)
+        return users
+    # A user's subclass keeps our steps, with its own methods in place of those that it replaces.
+    region, own = oracle._region(manifold), dict[str, Any]()
     if _replaces(oracle, "__call__", "linear_vertex"):
         user.geometries = region.geometries
-        region.own_vertex = user.vertex
+        own = (
+            {"vertex": users.vertex, "bound": users.bound}
+            if region.is_split
+            else {"vertex": user.vertex, "shortcuts": None}
+        )
+        for part in region.parts:
+            part.limits = None  # its vertices know nothing of our lengths
     if _replaces(oracle, "initial_point"):
-        region.own_start = user.start
+        own["start"] = user.start
+        for part in region.parts:
+            part.starts, part.is_users = None, True
+    vars(region if region.is_split else region.parts[0]).update(own)
     return region
 
 
@@ -152,17 +171,20 @@ def _is_on_manifold(manifold: Manifold, point: Point) -> bool:
     return all(each.min() > 1 / MAX_SCALE and each.max() < MAX_SCALE for each in sizes)
 
 
-class UserRegion(Region):
+class UserSet(Set):
     """An oracle that is known only by its public methods."""
+
+    is_users = True
 
     def __init__(self, oracle: Any, manifold: Manifold) -> None:
         super().__init__(manifold)
         self._oracle = oracle
-        self._start, self._violation, self._project, self._linear = (
+        self._start, self._violation, project, self._linear = (
             getattr(oracle, name, None)
             for name in ("initial_point", "violation", "project", "linear_vertex")
         )
-        self.can_test, self.can_project = bool(self._violation), bool(self._project)
+        self.can_test = bool(self._violation)
+        self.projection = Projection(partial(project, manifold)) if project else None
         self.geometries = (GEODESIC, EUCLIDEAN) if self._linear else (GEODESIC,)
 
     def vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
@@ -173,7 +195,7 @@ class UserRegion(Region):
             return None
         return read_vertex(vertex, frame, gradient, chord=geometry == EUCLIDEAN)
 
-    def start(self, level: float | None = None, generic: bool = False) -> Point:
+    def start(self) -> Point:
         if self._start:
             return self._start(self.manifold)
         frame = frame_at(self.manifold, some_point(self.manifold))
@@ -187,12 +209,6 @@ class UserRegion(Region):
 
     def violation(self, point: Point) -> str | None:
         return self._violation(self.manifold, point) if self._violation else None
-
-    def project(self, point: Point) -> Point:
-        return self._project(self.manifold, point) if self._project else point
-
-    def inward(self, frame: Frame, gradient: Vector) -> Vector:
-        return 0 * gradient  # its start may be a vertex
 
 
 def read_vertex(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> Answer:

@@ -6,15 +6,25 @@ from pymanopt.manifolds import Euclidean, Grassmann, PoincareBall, Positive, Sph
 from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import brentq
 
-from ..geometry.frame import Curve, Frame, fixed_rng
+from ..geometry.frame import Curve, Frame, Vector, fixed_rng
 from ..geometry.manifolds import POSITIVE, ROTATIONS, frame_at, is_a
 from ..geometry.matrices import EPS, Array
 from ..inputs import read_array, read_number, read_point
-from ..interior.ball import BallBlock
 from ..interior.block import Block
+from ..interior.cones import Limits
 from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle
-from .set import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Region
+from .set import (
+    EUCLIDEAN,
+    GEODESIC,
+    ActiveConstraint,
+    Answer,
+    Boundary,
+    Cones,
+    Face,
+    Projection,
+    Set,
+)
 
 #: For each kind of manifold, the radius from which a ball is not convex.
 _CONVEXITY_RADII = {
@@ -26,6 +36,8 @@ _CONVEXITY_RADII = {
 }
 #: Within this share of the radius, the barrier's curvature is lost in Newton's equations.
 _IDLE = 1e-6
+#: The length of the move over which the distance's curvature is measured.
+_SHORT = 1e-5
 
 
 class BallOracle(ProjectingOracle):
@@ -50,7 +62,7 @@ class BallOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return f"BallOracle(<{self._center.shape} array>, {self._radius:g})"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         limit = next((r for kinds, r in _CONVEXITY_RADII.items() if is_a(manifold, *kinds)), None)
         if limit is None:
             raise ValueError(
@@ -67,10 +79,16 @@ class BallOracle(ProjectingOracle):
         return _Ball(center, self._radius, curved_inward=limit < np.inf)
 
 
-class _Ball(Region):
+class _Ball(Set):
     def __init__(self, center: Frame, radius: float, curved_inward: bool) -> None:
         super().__init__(center.manifold)
         self._center, self._radius, self._curved_inward = center, radius, curved_inward
+        self.projection, self.boundary = (
+            Projection(self._nearest),
+            Boundary(self._active, self._face),
+        )
+        self.cones = Cones(self._block, inward=lambda frame: frame.log(center.point))
+        self.extent = lambda frame: radius / max(frame.unit, radius)
         if center.has_units:
             self.geometries = GEODESIC, EUCLIDEAN
         # How much rounding its entries can change a point's distance. Away from the centre, a
@@ -93,14 +111,14 @@ class _Ball(Region):
         # Near a stationary point the direction is mostly rounding, so it is stretched only so far.
         latest = 2 * self._radius / max(length, self._radius / 50) if inward else 1.0
         t = self._exit_time(curve, latest)
-        return Answer.of(frame, gradient, self.project(curve(t)), t * direction, bound)
+        return Answer.of(frame, gradient, self._nearest(curve(t)), t * direction, bound)
 
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
+    def start(self) -> Array:
         # The centre itself can be a saddle, or have tied eigenvalues or equal copies.
         direction = self._center.random_vector(fixed_rng("direction"))
         length = self._center.norm(direction)
         distance = 0.1 * min(self._radius, self._center.unit or 1.0)
-        return self.project(self._center.geodesic(direction)(length and distance / length))
+        return self._nearest(self._center.geodesic(direction)(length and distance / length))
 
     def violation(self, point: Array) -> str | None:
         distance = self._distance(point)
@@ -111,30 +129,24 @@ class _Ball(Region):
             f"outside the ball of radius {self._radius:.6g}"
         )
 
-    def project(self, point: Array) -> Array:
+    def _nearest(self, point: Array) -> Array:
         outward = self._center.log(point)
         distance = self._center.norm(outward)
         if distance <= self._radius:
             return point
         return self._center.geodesic(outward)(self._radius / distance)
 
-    def face(self, frame: Frame, gradient: Array) -> Face | None:
+    def _face(self, frame: Frame, gradient: Array) -> Face | None:
         normal = self._pressed_normal(frame, gradient, 4 * self._slack)
         if normal is None:
             return None
-        return Face(lambda vector: vector - frame.inner(normal, vector) * normal, self.project)
+        return Face(lambda vector: vector - frame.inner(normal, vector) * normal)
 
-    def inward(self, frame: Frame, gradient: Array) -> Array:
-        return frame.log(self._center.point)
-
-    def extent(self, frame: Frame) -> float:
-        return self._radius / max(frame.unit, self._radius)
-
-    def block(self, frame: Frame) -> Block:
+    def _block(self, frame: Frame) -> Block:
         is_idle = self._distance(frame.point) < _IDLE * self._radius
-        return FreeBlock(frame) if is_idle else BallBlock(frame, self._center, self._radius)
+        return FreeBlock(frame) if is_idle else _BallBlock(frame, self._center, self._radius)
 
-    def active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
         normal = self._pressed_normal(frame, gradient, 4 * self._slack + 1e-6 * self._radius)
         if normal is None:
             return {}
@@ -166,3 +178,59 @@ class _Ball(Region):
             if overshoot(inside) < 0:
                 return float(brentq(overshoot, inside, 4 * inside, xtol=1e-15 * inside, disp=False))
         return 0.0
+
+
+class _BallBlock(FreeBlock):
+    """One inequality, on half the squared distance. Moves are geodesics, bent along the edge."""
+
+    def __init__(self, frame: Frame, center: Frame, radius: float) -> None:
+        self._center, self._radius, self._inward = center, radius, frame.log(center.point)
+        self._value, limit = np.array([[frame.norm(self._inward) ** 2 / 2]]), radius**2 / 2
+        self._limits = Limits(self._value, np.array(-np.inf), np.array(limit), EPS * limit)
+        super().__init__(frame, self._limits, copies=1)
+        self.is_straight = False
+
+    def changes(self, move: Array) -> list[Array]:
+        return [self._limits.change(move[:, -1:])]
+
+    def gather(self, changes: list[Array]) -> Array:
+        return np.hstack([np.zeros((1, self.size)), self._limits.gather(changes[0])])
+
+    def settle(self, gradient: Vector, weight: float) -> None:
+        self._dual = -float(self._limits.gather(self._limits.values)[0, 0])
+        self._damping = self._dual + 1e-12 * self.scale / self.frame.trial_length**2
+        self._stiffness = self._stiffness or self.scale
+        self._set_diagonal(np.hstack([np.zeros((1, self.size)), self._limits.curvature]))
+
+    def bend(self, move: Array, gradient: Vector) -> Array | float:
+        frame, vector = self.frame, self.lift(move)
+        if frame.has_units or not (length := frame.norm(vector)):
+            return super().bend(move, gradient)
+        # Each of these manifolds is a symmetric space. Reflecting the centre in a nearby point
+        # shows how the way to it turns, with no need of parallel transport.
+        t = _SHORT / length
+        near = frame_at(frame.manifold, frame.geodesic(vector)(t / 2))
+        turned = frame.log(near.geodesic(near.log(self._center.point))(-1.0))
+        excess = self._dual * ((turned + self._inward) / t - vector)
+        return super().bend(move, gradient) + self.pull(excess + frame.bend(vector, gradient))
+
+    def rows(self) -> Array:
+        return -self.pull(self._inward)[:, None, :-1]
+
+    def curve(self, move: Array) -> Curve:
+        curve, center = self.frame.geodesic(self.lift(move)), self._center
+
+        def at(t: float) -> Array:
+            point, value = curve(t), float(self._value[0, 0] + t * move[0, -1])
+            aim = min(max(2 * value, self._radius**2 / 4) ** 0.5, self._radius)
+            distance = center.norm(outward := center.log(point))
+            return point if distance <= aim else center.geodesic(outward)(aim / distance)
+
+        return at
+
+    def advance(self, frame: Frame, move: Array) -> None:
+        super().advance(frame, move)
+        self._inward = frame.log(self._center.point)
+        value = np.array([[frame.norm(self._inward) ** 2 / 2]])
+        self._limits.measure(value, 1e3 * self._radius * (EPS * self._radius + frame.resolution))
+        self._value = self._limits.numbers(value)

@@ -11,11 +11,10 @@ from pymanopt.manifolds import Euclidean, Positive
 from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import Bounds
 
-from ..geometry.frame import Curve, EntriesFrame, FlatFrame, fixed_rng
+from ..geometry.frame import EntriesFrame, FlatFrame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import EPS, Array
 from ..inputs import check_pairing, listed, read_array
-from ..interior.block import Block
 from ..interior.vectors import BoxBlock
 from .adapter import ProjectingOracle, shown
 from .set import (
@@ -28,9 +27,14 @@ from .set import (
     SHRINK,
     ActiveConstraint,
     Answer,
+    Boundary,
+    Cones,
     Face,
+    Projection,
     Ray,
-    Region,
+    Set,
+    Shortcuts,
+    Starts,
 )
 
 BoxFrame = FlatFrame | EntriesFrame
@@ -102,7 +106,7 @@ class BoxOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return f"BoxOracle({shown(self._lower)}, {shown(self._upper)})"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         shape = point_shape(manifold)
         if shape is None or not is_a(manifold, Euclidean, Positive):
             raise ValueError(
@@ -145,23 +149,34 @@ def _fit(limit: Array, name: str, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-class _Box(Region[BoxFrame]):
+class _Box(Set[BoxFrame]):
     def __init__(self, manifold: Manifold, lower: Array, upper: Array, positive: bool) -> None:
         super().__init__(manifold)
         self._lower, self._upper = self.limits = lower, upper
         self._positive = positive
         self._open = lower == (0 if positive else -np.inf), upper == np.inf
-        self.is_open = bool(np.any(self._open))
         self.geometries = (GEODESIC, EUCLIDEAN) if positive else (EUCLIDEAN, GEODESIC)
+        self.projection = Projection(self._clip, is_strict=True)
+        self.cones = Cones(lambda frame: BoxBlock(frame, lower, upper), self._inward)
+        self.boundary, self.starts = (
+            Boundary(self._active, self._face),
+            Starts(self._levels, self.start),
+        )
+        self.shortcuts, self.rays = (
+            Shortcuts(self._bound),
+            self._rays if np.any(self._open) else None,
+        )
+        if positive:
+            self.extent = lambda frame: float(frame.coordinates(frame.point - lower).max())
 
     def vertex(self, frame: BoxFrame, gradient: Array, geometry: str) -> Answer:
         end = self._corner(frame, gradient, geometry)
         if not self._positive:
             end = _within(frame, end, FAR * FAR)  # all that a step could use
         way = frame.log(end) if geometry == GEODESIC else frame.difference(end)
-        return Answer.of(frame, gradient, end, way, self.bound(frame, gradient, geometry))
+        return Answer.of(frame, gradient, end, way)
 
-    def bound(self, frame: BoxFrame, gradient: Array, sense: str) -> float:
+    def _bound(self, frame: BoxFrame, gradient: Array, sense: str) -> float:
         end = self._corner(frame, gradient, sense)
         if sense == GEODESIC:
             return abs(frame.inner(gradient, frame.log(end)))
@@ -171,21 +186,17 @@ class _Box(Region[BoxFrame]):
             end = _within(frame, end, 1.0)
         return abs(frame.inner(gradient, frame.difference(end)))
 
-    def path(self, frame: BoxFrame, direction: Array, geometry: str | None = None) -> Curve:
-        curve = super().path(frame, direction, geometry)
-        return lambda t: self.project(curve(t))
-
-    def levels(self) -> tuple[float, float] | None:
+    def _levels(self) -> tuple[float, float] | None:
         with np.errstate(divide="ignore"):
             low, high = np.log([self._lower.min(), self._upper.max()]) if self._positive else (0, 0)
         if self._positive:
             wide = high - low > math.log(LOOSE)
             return (max(low, -OPEN_RANGE), min(high, OPEN_RANGE)) if wide else None
         width = (self._upper - self._lower).max()
-        least = np.abs(self.project(np.zeros(1))).min()  # a box about zero suits any scale
+        least = np.abs(self._clip(np.zeros(1))).min()  # a box about zero suits any scale
         return (-OPEN_RANGE, min(math.log(width), OPEN_RANGE)) if width > LOOSE * least else None
 
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
+    def start(self, level: float | None = None) -> Array:
         """As near to zero, or on ``Positive`` to exp(level), as a margin from the limits allows."""
         lower, upper = self._lower, self._upper
         shift = fixed_rng("scatter").uniform(-0.4, 0.4, lower.shape)
@@ -196,7 +207,7 @@ class _Box(Region[BoxFrame]):
         margin = np.where(np.isinf(margin) | (level is not None), np.minimum(margin, scale), margin)
         middle = np.clip((level or 0.0) * self._positive, lower + margin, upper - margin)
         point = middle + shift * np.minimum(margin, scale if self._positive else np.inf)
-        return self.project(np.exp(point) if self._positive else point)
+        return self._clip(np.exp(point) if self._positive else point)
 
     def violation(self, point: Array) -> str | None:
         excess = np.maximum(self._lower - point, point - self._upper)
@@ -206,25 +217,19 @@ class _Box(Region[BoxFrame]):
         side = "above the upper" if point[index] > self._upper[index] else "below the lower"
         return f"its entry {list(map(int, index))} is {side} limit by {excess.max():.3g}"
 
-    def project(self, point: Array) -> Array:
+    def _clip(self, point: Array) -> Array:
         return np.clip(point, self._lower, self._upper)
 
-    def face(self, frame: BoxFrame, gradient: Array) -> Face:
+    def _face(self, frame: BoxFrame, gradient: Array) -> Face:
         low, high = self._touches(frame, _HELD)
         free = ~((low & (gradient > 0)) | (high & (gradient < 0)) | (low & high))
-        return Face(lambda vector: free * vector, self.project)
+        return Face(lambda vector: free * vector)
 
-    def inward(self, frame: BoxFrame, gradient: Array) -> Array:
+    def _inward(self, frame: BoxFrame) -> Array:
         ends = (_within(frame, side, 1.0) for side in (self._lower, self._upper))
         return frame.difference(sum(ends) / 2)
 
-    def extent(self, frame: BoxFrame) -> float:
-        return float(frame.coordinates(frame.point - self._lower).max()) if self._positive else 1.0
-
-    def block(self, frame: BoxFrame) -> Block:
-        return BoxBlock(frame, self._lower, self._upper)
-
-    def rays(self, frame: BoxFrame, gradient: Array) -> Iterator[Ray]:
+    def _rays(self, frame: BoxFrame, gradient: Array) -> Iterator[Ray]:
         point = frame.point
         large = (self._open[1] & (point > _EXTREME)) | (self._open[0] & (point < -_EXTREME))
         small = self._open[0] & self._positive & (point < 1 / _EXTREME)
@@ -236,7 +241,7 @@ class _Box(Region[BoxFrame]):
                     outward, frame.coordinates(extreme * point * (FAR if outward else SHRINK))
                 )
 
-    def active(self, frame: BoxFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: BoxFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         slopes = frame.coordinates(gradient)  # the Euclidean gradient
         sides = zip(("lower", "upper"), self._touches(frame), (slopes, -slopes), strict=True)
         return {

@@ -127,7 +127,7 @@ class _Checker:
     def run(self, initial_point: Point | None, samples: int) -> OracleReport:
         try:
             given = initial_point is not None
-            start = read_start(self._region, initial_point) if given else self._region.ask_start()
+            start = read_start(self._region, initial_point) if given else self._region.start()
         except BadVertexError:
             start = some_point(self._manifold)  # the walks will meet the fault, and describe it
         frame = frame_at(self._manifold, start)
@@ -209,7 +209,7 @@ class _Checker:
     def _ask(self, frame: Frame, gradient: Vector) -> _Case | None:
         """Call the oracle, and check all that needs no other point to compare with."""
         # No vertex can be right or wrong along a factor that is left free.
-        free = [part.is_free for part in self._region.parts] or [False] * len(frame.factors)
+        free = [part.is_free for part in self._region.owners]
         gradient = frame.join(
             [g * (not f) for g, f in zip(frame.split(gradient), free, strict=True)]
         )
@@ -284,13 +284,9 @@ class _Checker:
 
     def _way(self, frame: Frame, point: Point) -> Vector:
         """The direction of the path to a point: a chord, in a set that geodesics can leave."""
-        regions = self._region.parts or [self._region]
-        frames, points = (frame.factors, point) if self._region.parts else ([frame], [point])
-        ways = [
-            f.difference(x) if region.geometries[0] == EUCLIDEAN else f.log(x)
-            for region, f, x in zip(regions, frames, points, strict=True)
-        ]
-        return frame.join(ways) if self._region.parts else ways[0]
+        rows = self._region.each(frame, point)
+        ways = [f.difference(x) if p.geometries[0] == EUCLIDEAN else f.log(x) for p, f, x in rows]
+        return self._region.vector(frame, ways)
 
     def _outside(self, point: Point) -> str | None:
         if self._contains is not None:

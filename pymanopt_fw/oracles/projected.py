@@ -1,13 +1,12 @@
 """Projected gradient steps with Barzilai-Borwein lengths, for any set that can project."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable
 from typing import Generic
 
 from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
-from ..geometry.manifolds import are_equal, joint_curve
-from ..steps.secants import SpectralLength
-from .set import ending_at
+from ..geometry.manifolds import are_equal
 
 #: The longest step on a compact manifold: short of where a sphere's geodesics turn back.
 _AROUND = 1.5
@@ -24,12 +23,12 @@ class ProjectedSteps(Generic[FrameT]):
 
     Attributes:
         touched: Whether the set held back the last proposal.
-        rescaled: Whether a metric has been found that suits the cost better than the manifold's.
+        has_own_metric: Whether they have found one that suits the cost better than the manifold's.
         failing: Whether the projections themselves are too hard to find.
     """
 
     touched = False
-    rescaled = False
+    has_own_metric = False
     failing = False
 
     def observe(self, frame: FrameT, gradient: Vector) -> None:
@@ -85,34 +84,33 @@ class GeodesicSteps(ProjectedSteps):
         return direction, ending_at(end, lambda t: self._project(curve(t)))
 
 
-class NoSteps(ProjectedSteps):
-    """Holds a factor still."""
+class SpectralLength:
+    """Barzilai-Borwein lengths: the long one if s and y line up, else a recent short one."""
 
-    touched = True
+    def __init__(self, value: float = 0.0) -> None:
+        self.value = value
+        self._short: deque[float] = deque(maxlen=4)
 
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        self._point, self._gradient = frame.point, gradient
+    def update(self, ss: float, sy: float, yy: float) -> None:
+        """Learn from the inner products of a step s and the change of gradient y."""
+        if not ss > 0:
+            return
+        if not yy > 0:
+            self.value = 4 * self.value
+        elif sy <= 0:  # no curvature holds the step back
+            self.value = max((ss / yy) ** 0.5, 2 * self.value)
+        else:
+            self._short.append(sy / yy)
+            self.value = ss / sy if self._short[-1] > 0.5 * ss / sy else min(self._short)
 
-    def propose(self) -> tuple[Vector, Curve]:
-        point = self._point
-        return 0.0 * self._gradient, lambda t: point
+    def at(self, gradient_norm: float, first: float, longest: float) -> float:
+        """The factor on the gradient, given how long a first step and any step may be."""
+        if not gradient_norm:
+            return 0.0
+        self.value = min(self.value or first / gradient_norm, longest / gradient_norm)
+        return self.value
 
 
-class ProductSteps(ProjectedSteps):
-    """Each factor finds its own step length, so their units need not agree."""
-
-    def __init__(self, parts: Sequence[ProjectedSteps]) -> None:
-        self._parts = parts
-
-    def observe(self, frame: Frame, gradient: Vector) -> None:
-        self._frame = frame
-        for part, factor, slope in zip(self._parts, frame.factors, gradient, strict=True):
-            part.observe(factor, slope)
-        self.rescaled = any(part.rescaled for part in self._parts)
-        self.failing = any(part.failing for part in self._parts)
-
-    def propose(self) -> tuple[Vector, Curve]:
-        directions, curves = zip(*(part.propose() for part in self._parts), strict=True)
-        self.touched = any(part.touched for part in self._parts)
-        self.failing = any(part.failing for part in self._parts)
-        return self._frame.join(directions), joint_curve(curves)
+def ending_at(end: Point, curve: Curve) -> Curve:
+    """A curve that arrives at its known end exactly."""
+    return lambda t: end if t == 1 else curve(t)

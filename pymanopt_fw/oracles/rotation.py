@@ -7,10 +7,9 @@ from ..geometry.frame import Frame
 from ..geometry.manifolds import ROTATIONS, is_a, some_point
 from ..geometry.matrices import EPS, Array, svd
 from ..geometry.rotations import skew
-from ..interior.block import Block
 from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle
-from .set import Answer, Region
+from .set import Answer, Cones, Projection, Set
 
 
 class RotationOracle(ProjectingOracle):
@@ -24,7 +23,7 @@ class RotationOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return "RotationOracle()"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         if not is_a(manifold, ROTATIONS):
             raise ValueError(
                 "RotationOracle needs a SpecialOrthogonalGroup manifold, but the manifold is: "
@@ -33,21 +32,15 @@ class RotationOracle(ProjectingOracle):
         return _Rotations(manifold)
 
 
-class _Rotations(Region):
-    is_whole = True
+class _Rotations(Set):
+    projection, cones = Projection(lambda point: point), Cones(FreeBlock)
 
     def vertex(self, frame: Frame, gradient: Array, geometry: str) -> Answer:
         left, singular, right = svd(skew(gradient))
         turning = singular > 8 * EPS * gradient.shape[-1] * singular[..., :1]
         direction = -np.pi * skew((left * turning[..., None, :]) @ right)
-        return Answer.of(frame, gradient, frame.geodesic(direction)(1.0), direction, None)
+        return Answer.of(frame, gradient, frame.geodesic(direction)(1.0), direction)
 
-    def bound(self, frame: Frame, gradient: Array, sense: str) -> None:
-        return None
-
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
+    def start(self) -> Array:
         # The identity would not do: it is a saddle when the answer is a half turn away.
         return some_point(self.manifold)
-
-    def block(self, frame: Frame) -> Block:
-        return FreeBlock(frame)

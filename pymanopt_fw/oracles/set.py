@@ -1,19 +1,15 @@
-"""A set on a given manifold, for one run: all that the rest of the library knows of an oracle."""
+"""A set on a given manifold: three methods, and the further abilities that it may have."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, Protocol
 
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
-from ..geometry.manifolds import FLAT, is_a
+from ..geometry.frame import Frame, FrameT, Point, Vector
 from ..geometry.matrices import Array
-
-if TYPE_CHECKING:
-    from ..geometry.interval import Interval
-    from ..interior.block import Block
-    from .spectral import SpectralSet
-
+from ..interior.block import Block
+from .projected import ProjectedSteps
 
 GEODESIC, EUCLIDEAN = "geodesic", "euclidean"
 #: The chord's gap over only the feasible points that are at most twice the present one.
@@ -29,16 +25,22 @@ LOOSE = 50.0
 
 
 class Answer(NamedTuple):
-    """A vertex in the coordinates of a frame, with its gap."""
+    """A vertex, the way to it in a frame's coordinates, and minus the cost's slope that way."""
 
     point: Point
     direction: Vector
     gap: float
-    gap_bound: float | None
+    #: No feasible point has a larger gap. ``None`` if that is not proved, or is left to a shortcut.
+    gap_bound: float | None = None
 
     @classmethod
     def of(
-        cls, frame: Frame, gradient: Vector, point: Point, direction: Vector, bound: float | None
+        cls,
+        frame: Frame,
+        gradient: Vector,
+        point: Point,
+        direction: Vector,
+        bound: float | None = None,
     ) -> "Answer":
         return cls(point, direction, 0.0 - frame.inner(gradient, direction), bound)
 
@@ -71,8 +73,6 @@ class Face(NamedTuple):
 
     #: Takes from a vector what would move the point off the face.
     restrict: Callable[[Vector], Vector]
-    #: Brings a point that has left along a tangent back to the set.
-    restore: Callable[[Point], Point]
     #: What constraints that ``restrict`` leaves out add to the gradient.
     push: Vector | None = None
 
@@ -101,109 +101,36 @@ class ActiveConstraint(NamedTuple):
     multiplier: Array | float
 
 
-class Region(Generic[FrameT]):
-    """A set must have ``vertex``, ``start`` and ``violation``. The rest is optional.
+class Projection(NamedTuple):
+    """Brings projected gradient steps, and quasi-Newton steps inside the set."""
 
-    Vectors are in the coordinates of the frame that comes with them. A set for one kind of manifold
-    names the frame that it gets, as in ``Region[PositiveFrame]``. docs/development.md says which
-    methods bring which kind of step. Those from ``ask`` on are for callers, and are not replaced.
-    """
+    #: The nearest feasible point, in the manifold's metric unless ``steps`` are given.
+    nearest: Callable[[Point], Point]
+    #: Makes the steps, if the set has a better kind than ``GeodesicSteps``.
+    steps: Callable[[], ProjectedSteps] | None = None
+    #: Any feasible point nearby, if that is much cheaper than the nearest.
+    nearby: Callable[[Point], Point] | None = None
+    #: Whether ``violation`` allows no rounding, so that even Frank-Wolfe's steps must be projected.
+    is_strict: bool = False
 
-    #: Past this time, a search for a vertex or a nearest point makes do with what it has.
-    deadline = float("inf")
-    #: Whether the run takes Frank-Wolfe steps alone.
-    is_plain = False
-    #: The paths along which the set is convex. Frank-Wolfe follows the first by default.
-    geometries: tuple[str, ...] = (GEODESIC,)
-    #: Whether ``violation`` can tell, and whether ``project`` works.
-    can_test = True
-    can_project = True
-    #: Whether the set is the whole manifold, and whether that is so for want of an oracle.
-    is_whole = False
-    is_free = False
-    #: Whether a side is open, so that a stand-in closes it.
-    is_open = False
-    #: Whether ``minimise_model`` works. It then brings all of the set's corrective steps.
-    solves_models = False
-    #: A convex function of the point, which a run adds to the cost. Gaps and bounds include it.
-    penalty: Callable[[Point], float] | None = None
-    #: The form of a set of matrices that can be projected on in the metric that a cost needs.
-    form: "Interval | SpectralSet | None" = None
-    #: The lower and the upper limit of each entry, if the set is no more than that.
-    limits: tuple[Array, Array] | None = None
-    #: For a product, a region for each factor.
-    parts: Sequence["Region"] = ()
-    #: Stand in for ``vertex`` and ``start``, where a user's subclass has replaced those.
-    own_vertex: Callable[[Frame, Vector, str], Answer | None] | None = None
-    own_start: Callable[[], Point] | None = None
 
-    def __init__(self, manifold: Manifold) -> None:
-        self.manifold = manifold
-        self._memo: tuple[Frame | None, Vector, dict[Any, Any]] = None, None, {}
+class Cones(NamedTuple):
+    """Brings the Newton steps of the interior method."""
 
-    def vertex(self, frame: FrameT, gradient: Vector, geometry: str) -> Answer | None:
-        """The oracle's answer; ``None`` if such paths leave the set."""
-        raise NotImplementedError
+    #: Given the frame of a point strictly inside, the set as cones and rows.
+    block: Callable[[Any], Block]
+    #: Given any frame, the way to a point well inside. ``None`` if there is no boundary.
+    inward: Callable[[Any], Vector] | None = None
+    #: Given a matrix's frame and a semidefinite move, the part of it for which there is room.
+    growth: Callable[[Any, Array], Array] | None = None
 
-    def start(self, level: float | None = None, generic: bool = False) -> Point:
-        """A point inside, the same each time, without ties.
 
-        Args:
-            level: The logarithm of its scale.
-            generic: Share no axes with the set either. The paper's plain loop is better off if
-                it does, since its vertex is exact where everything commutes.
-        """
-        raise NotImplementedError
-
-    def levels(self) -> tuple[float, float] | None:
-        """The range of ``level`` in ``start``, if the set leaves the scale wide open."""
-        return None
-
-    def violation(self, point: Point) -> str | None:
-        """What is wrong with a point, as in "it is ...". Allow some tens of roundings of slack."""
-        return None
-
-    def contains(self, point: Point) -> bool:
-        """Worth replacing where the words of ``violation`` cost more than its test."""
-        return not self.violation(point)
-
-    def project(self, point: Point) -> Point:
-        """The nearest feasible point."""
-        return point
-
-    def restore(self, point: Point) -> Point:
-        """A feasible point nearby. Worth replacing where the nearest is costly."""
-        return self.project(point)
-
-    def rough_vertex(self, frame: FrameT, gradient: Vector, geometry: str) -> Answer | None:
-        """Any feasible point that is not uphill. Worth replacing where the vertex is costly."""
-        return self.ask(frame, gradient, geometry)
-
-    def bound(self, frame: FrameT, gradient: Vector, sense: str) -> float | None:
-        """A bound on the gap along geodesics, along chords, or along those that stay ``NEAR``."""
-        answer = self.ask(frame, gradient, GEODESIC if sense == GEODESIC else EUCLIDEAN)
-        return answer and answer.gap_bound
-
-    def face(self, frame: FrameT, gradient: Vector) -> Face | None:
-        """``None`` where nothing holds the point back."""
-        return None
-
-    def inward(self, frame: FrameT, gradient: Vector) -> Vector:
-        """The way to a point that is well inside. Replace it if the start has another scale."""
-        inside = frame.point if self.is_whole else self.start()
-        return frame.difference(inside) if self.is_whole or frame.has_chords else frame.log(inside)
-
-    def extent(self, frame: FrameT) -> float:
-        """The set's size near the point, as a share of the frame's unit, if that is less."""
-        return 1.0
-
-    def block(self, frame: FrameT) -> "Block | None":
-        """The set as cones and rows, for Newton steps from a point strictly inside."""
-        return None
+class ModelSolver(Protocol):
+    """Brings proximal Newton steps, which take the place of all other corrective steps."""
 
     def minimise_model(
         self,
-        frame: FrameT,
+        frame: Frame,
         gradient: Vector,
         hessian: Array,
         aim: float,
@@ -218,83 +145,99 @@ class Region(Generic[FrameT]):
             allowed: One to go below, even where the solver's resolution makes that costly.
             radii: A trust region: a multiple of an earlier model's ``extent``.
         """
-        return None
 
-    def normals(self, frame: FrameT) -> Array:
-        """A row for each that held the last model's step: in the ``Basis``, then auxiliaries."""
+    def normals(self, frame: Frame) -> Array:
+        """Gradients of the last model's active constraints: in the ``Basis``, then auxiliaries."""
+
+    def settle(self, frame: Frame, gradient: Vector, error: float) -> None:
+        """Take note that about so much is left to gain here, which may spare a vertex."""
+
+
+class Boundary(NamedTuple):
+    """Brings ``result.active``, and the search for saddles along the boundary.
+
+    Both functions take a frame and the gradient there.
+    """
+
+    #: The constraints within about 1e-6 of their limits, each under its argument's name. A
+    #: multiplier has that argument's shape. At the answer, the multipliers balance the gradient.
+    active: Callable[[Any, Vector], dict[str, ActiveConstraint]]
+    face: Callable[[Any, Vector], Face | None] = lambda frame, gradient: None
+
+
+class Starts(NamedTuple):
+    """Brings a start of the size that the cost prefers. A level is the logarithm of that size."""
+
+    #: The range of levels, or ``None`` if it is too narrow to search.
+    levels: Callable[[], tuple[float, float] | None]
+    #: The start at a level, or with ``None`` at the set's own. It shares no axes with the set,
+    #: which could hold a run on a ridge. Plain runs use ``start``, where vertices are exact.
+    at: Callable[[float | None], Point]
+
+
+class Shortcuts(NamedTuple):
+    """Spares a costly vertex. Both functions take what ``vertex`` takes."""
+
+    #: A bound on the gap. Besides a geometry, it may be asked for ``NEAR``.
+    bound: Callable[[Any, Vector, str], float | None]
+    #: Any feasible point that is not uphill.
+    rough_vertex: Callable[[Any, Vector, str], Answer | None] | None = None
+
+
+class Set(Generic[FrameT]):
+    """``vertex``, ``start`` and ``violation`` are enough for the paper's algorithm.
+
+    Each run makes its own instance. Vectors are in the coordinates of the frame that comes with
+    them: ``frame.log(z)`` is the way to z along a geodesic, and ``frame.difference(z)`` along a
+    chord. A set for one kind of manifold names its frame, as in ``Set[PositiveFrame]``.
+    """
+
+    #: The paths along which the set is convex. Frank-Wolfe follows the first by default.
+    geometries: tuple[str, ...] = (GEODESIC,)
+
+    # A set gives itself any of these abilities in its ``__init__``.
+    projection: Projection | None = None
+    cones: Cones | None = None
+    models: ModelSolver | None = None
+    boundary: Boundary | None = None
+    starts: Starts | None = None
+    shortcuts: Shortcuts | None = None
+    #: If a side is open: given a frame and a gradient, the ways out that the point may be taking.
+    rays: Callable[[Any, Vector], Iterator[Ray]] | None = None
+    #: A convex function of the point, which a run adds to the cost. Gaps and bounds include it.
+    penalty: Callable[[Point], float] | None = None
+    #: The lower and the upper limit of each entry, if the set is no more than that.
+    limits: tuple[Array, Array] | None = None
+    #: If the set may be small beside its points: given a frame, its width as a share of the unit.
+    extent: Callable[[Any], float] | None = None
+
+    #: Whether it is the whole manifold, for want of an oracle; and whether a user's code is in it.
+    is_free = is_users = False
+    #: Whether ``violation`` can tell. A user's oracle may have none.
+    can_test = True
+    #: Past this time, a search for a vertex or a nearest point makes do with what it has.
+    deadline = math.inf
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+
+    def vertex(self, frame: FrameT, gradient: Vector, geometry: str) -> Answer | None:
+        """The feasible point that is furthest downhill; ``None`` if such paths leave the set."""
         raise NotImplementedError
 
-    def settle(self, frame: FrameT, gradient: Vector, error: float) -> None:
-        """Hear that models have left about so much to gain here, which may spare a vertex."""
+    def start(self) -> Point:
+        """A point inside, the same each time, with no ties among its entries or eigenvalues."""
+        raise NotImplementedError
 
-    def rays(self, frame: FrameT, gradient: Vector) -> Iterator[Ray]:
-        """The ways out through open sides, where the point is extreme enough to be taking one."""
-        return iter(())
+    def violation(self, point: Point) -> str | None:
+        """What is wrong with a point, as in "it is ...". Allow some tens of roundings of slack."""
+        return None
 
-    def active(self, frame: FrameT, gradient: Vector) -> dict[str, ActiveConstraint]:
-        """The constraints within about 1e-6 of their limits, each under its argument's name.
+    def contains(self, point: Point) -> bool:
+        """Worth replacing where the words of ``violation`` cost more than its test."""
+        return not self.violation(point)
 
-        A multiplier has that argument's shape. At the answer, they balance the gradient.
-        """
-        return {}
-
-    def ask(
-        self, frame: FrameT, gradient: Vector, geometry: str | None = None, rough: bool = False
-    ) -> Answer | None:
-        """The vertex, in the set's own geometry unless one is given. It is found only once."""
-        geometry, known = geometry or self.geometries[0], self._known(frame, gradient)
-        if geometry == EUCLIDEAN and not frame.has_chords:
-            return None
-        if rough and not self.own_vertex and ("vertex", geometry) not in known:
-            if ("rough", geometry) not in known:
-                known["rough", geometry] = self.rough_vertex(frame, gradient, geometry)
-            return known["rough", geometry]
-        if ("vertex", geometry) not in known:
-            known["vertex", geometry] = (self.own_vertex or self.vertex)(frame, gradient, geometry)
-        return known["vertex", geometry]
-
-    def ask_bound(self, frame: FrameT, gradient: Vector, sense: str) -> float | None:
-        known = self._known(frame, gradient)
-        if answer := known.get(("vertex", sense)):
-            return answer.gap_bound
-        if sense not in known:
-            bound = Region.bound if self.own_vertex else type(self).bound
-            known[sense] = bound(self, frame, gradient, sense)
-        return known[sense]
-
-    def ask_start(self, generic: bool = False) -> Point:
-        return self.own_start() if self.own_start else self.start(generic=generic)
-
-    def path(self, frame: FrameT, direction: Vector, geometry: str | None = None) -> Curve:
-        chord = (geometry or self.geometries[0]) == EUCLIDEAN
-        return frame.chord(direction) if chord else frame.geodesic(direction)
-
-    @property
-    def has_models(self) -> bool:
-        """Whether the set, or a factor of it, solves models."""
-        return any(part.solves_models for part in self.parts or [self])
-
-    @property
-    def boxes(self) -> list[tuple[Array, Array] | None]:
-        """The ``limits`` of each factor that is flat, and whose vertex is ours."""
-        return [
-            part.limits
-            if is_a(part.manifold, *FLAT) and not (part.own_vertex or self.own_vertex)
-            else None
-            for part in self.parts or [self]
-        ]
-
-    @property
-    def fenced(self) -> "Region":
-        """The same set, with vertices that lie far out even where a positive factor is free."""
-        return self
-
-    def _known(self, frame: FrameT, gradient: Vector) -> dict[Any, Any]:
-        if self._memo[0] is not frame or self._memo[1] is not gradient:
-            self._memo = frame, gradient, {}
-        return self._memo[2]
-
-
-def ending_at(end: Point, curve: Curve) -> Curve:
-    """A curve that arrives at its known end exactly."""
-    return lambda t: end if t == 1 else curve(t)
+    def restore(self, point: Point) -> Point:
+        """A feasible point nearby, if the set can project."""
+        projection = self.projection
+        return (projection.nearby or projection.nearest)(point) if projection else point

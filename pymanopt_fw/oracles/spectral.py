@@ -5,10 +5,15 @@ feasible Z that minimises φ(Z) - <∇φ(Y) - G, Z>. It lands on the answer if t
 linear one, and it is a projected gradient step in the metric of φ's Hessian otherwise.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..geometry.matrices import EPS, Array
+from ..geometry.frame import Curve, Vector
+from ..geometry.matrices import EPS, Array, adjoint, gram, inner, norm
 from ..geometry.positive import PositiveFrame
+from .interval.metric import best_fit, misfit
+from .projected import ProjectedSteps, SpectralLength, ending_at
 
 #: No step takes the eigenvalues further than this factor beyond their present range.
 REACH = 1e4
@@ -54,17 +59,65 @@ FROBENIUS: Mirror = Mirror()
 LOG_DET: Mirror = LogDetMirror()
 
 
-class SpectralSet:
-    """A set onto which mirror steps can be projected."""
+_MIRRORS = LOG_DET, FROBENIUS
+#: A step is at most this many times the point, before it is projected.
+_LONGEST = 1e3
+#: The first step is this share of the point. It finds the mirror, cheaply if it stays inside.
+_FIRST = 0.01
+#: A costly projection pays only if the cost is the mirror itself, to within this misfit.
+_MATCHED = 1e-6
 
-    #: Whether a projection costs as much as several Newton steps, and whether one has failed.
-    is_costly = is_failing = False
+#: Given a frame, a mirror, a target ∇φ(X) - length·G and that length: the feasible point, and
+#: whether a limit held it. ``None`` if it was not found.
+Nearest = Callable[[PositiveFrame, Mirror, Array, float], tuple[Array, bool] | None]
 
-    def nearest(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
-    ) -> tuple[Array, bool]:
-        """The feasible point for ``target`` = ∇φ(X) - length G, and whether a limit held it."""
-        raise NotImplementedError
+
+class MirrorSteps(ProjectedSteps[PositiveFrame]):
+    """Barzilai-Borwein steps, with whichever mirror has fitted the run's secants best.
+
+    Args:
+        is_costly: Whether a projection costs as much as several Newton steps.
+    """
+
+    def __init__(self, nearest: Nearest, is_costly: bool = False, failing: bool = False) -> None:
+        self._nearest, self._is_costly, self.failing = nearest, is_costly, failing
+        self._lengths = [SpectralLength() for _ in _MIRRORS]
+        self._misfits = np.zeros(len(_MIRRORS))
+        self._last: tuple[Array, Array, list[Array]] | None = None
+
+    def observe(self, frame: PositiveFrame, gradient: Vector) -> None:
+        self._frame, position, slope = frame, frame.point, frame.to_euclidean(gradient)
+        images = [-gram(adjoint(frame.inverse)), position]  # the mirrors' gradients
+        if self._last:
+            step, change = position - self._last[0], slope - self._last[1]
+            for i, before in enumerate(self._last[2]):
+                s, y = self._scaled(i, images[i] - before), self._scaled(i, change)
+                self._misfits[i] = misfit(self._misfits[i], inner(s, s), inner(s, y), inner(y, y))
+                ss, sy, yy = inner(step, images[i] - before), inner(step, change), inner(y, y)
+                self._lengths[i].update(ss, sy, yy * (ss / (inner(s, s) or ss or 1.0)))
+            is_matched = self._misfits.min() < _MATCHED and norm(change) > 1e-10 * norm(slope)
+            self.failing |= self._is_costly and not is_matched
+        self._last = position, slope, images
+        self._choice = best_fit(self._misfits, tie=1e-9)
+        self.has_own_metric = self._choice > 0
+
+    def propose(self) -> tuple[Vector, Curve]:
+        assert self._last is not None
+        (_, slope, images), i, frame = self._last, self._choice, self._frame
+        size = norm(self._scaled(i, images[i]))
+        length = self._lengths[i].at(norm(self._scaled(i, slope)), _FIRST * size, _LONGEST * size)
+        if not length:
+            return 0 * slope, lambda t: frame.point
+        target = images[i] - length * slope
+        found = self._nearest(frame, _MIRRORS[i], target, length)
+        end, self.touched = found or (frame.point, True)
+        self.failing |= not found
+        change = end - frame.point
+        return frame.coordinates(change), ending_at(end, lambda t: frame.point + t * change)
+
+    def _scaled(self, index: int, gradient: Array) -> Array:
+        """A gradient in coordinates that are orthonormal in a mirror's metric."""
+        return self._frame.from_euclidean(gradient) if _MIRRORS[index] is LOG_DET else gradient
 
 
 def within_reach(position: Array) -> tuple[Array, Array]:

@@ -11,14 +11,13 @@ from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite
 from ..geometry.matrices import EPS, diagonal, outer
 from ..geometry.positive import PositiveFrame
+from .hessian import Hessian
 from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
 #: A change of cost by this share is no rounding, even in single precision, however short the step.
 _NOISY = 1e-6
-#: A user's Hessian is checked over this share of the point, and is wrong if off by this share.
-_CHECKED, _WRONG = 1e-5, 0.05
 
 
 class Iterate:
@@ -85,55 +84,15 @@ class Iterate:
     def gradient_norm(self) -> float:
         return self._differentiate()[1]
 
-    def hessian(self, vector: Vector) -> Vector:
-        """The Hessian along lines times a vector: the problem's, else a difference of gradients.
+    @property
+    def hessian(self) -> Hessian:
+        gradient, _, given = self._differentiate()
+        return Hessian(self.objective, self.frame, gradient, given, self._gradient_at)
 
-        It is zero if the gradient is not finite on either side.
-        """
-        (gradient, _, given), objective = self._differentiate(), self.objective
-        if objective.is_linear:
-            return 0 * vector
-        product = objective.hessian(self.frame, vector, gradient, given)
-        # A Hessian may be wrong in some directions only, so it is checked at ever longer intervals.
-        is_due = objective.has_written_hessian and objective.hessian_evaluations.bit_count() == 1
-        if product is not None and is_due and self._disproves(vector, product):
-            objective.drop_hessian("disagrees with differences of its gradient")
-        elif product is not None:
-            return product
-        return self._difference(
-            vector, 8 * self.frame.rounding_error**0.5
-        )  # rounding against truncation
-
-    def _disproves(self, vector: Vector, product: Vector) -> bool:
-        """Two differences must agree with each other, or it is the gradient that is noisy."""
-        near, size = self._difference(vector, _CHECKED), self.frame.norm
-        error, length = size(near - product), self.frame.relative_length
-        # Without chords, how a gradient is carried back adds to the difference.
-        parts = zip(
-            self.frame.factors, *map(self.frame.split, (self.gradient, vector)), strict=True
-        )
-        turning = sum(f.norm(g) * f.norm(v) for f, g, v in parts if not f.has_chords)
-        if not (size(near) and error > _WRONG * size(near) + 2 * turning):
-            return False
-        # Along a soft direction, a difference holds the rounding of the stiff ones.
-        other = self.frame.random_vector(fixed_rng("rounding"))
-        terms = size(self.gradient) + size(self._difference(other, _CHECKED)) / length(other)
-        rounding = 100 * self.frame.rounding_error / _CHECKED * terms * length(vector)
-        spread = size(self._difference(vector, 3 * _CHECKED) - near)
-        return error > rounding and spread < _WRONG * error
-
-    def _difference(self, vector: Vector, share: float) -> Vector:
-        """The gradient's rate of change along a vector, over a move of this share of the point."""
-        frame = self.frame
-        parts = zip(frame.factors, frame.split(vector), strict=True)
-        length = max(factor.norm(part) / (factor.unit or 1.0) for factor, part in parts)
-        if 0 < length < math.inf:
-            share = min(share, 0.1) / length
-            for t in share, -share:
-                end = Iterate.trial(self.objective, frame.line(vector)(t), frame)
-                if end and end.is_sound(with_cost=False):
-                    return (frame.pull_back(end.frame, end.gradient) - self.gradient) * (1 / t)
-        return 0 * vector
+    def _gradient_at(self, point: Point) -> Vector | None:
+        end = Iterate.trial(self.objective, point, self.frame)
+        is_sound = end and end.is_sound(with_cost=False)
+        return self.frame.pull_back(end.frame, end.gradient) if end and is_sound else None
 
     def is_sound(self, with_cost: bool = True) -> bool:
         if (with_cost or self.known_cost is not None) and not math.isfinite(self.smooth_cost):

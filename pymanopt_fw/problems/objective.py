@@ -28,6 +28,7 @@ class Objective:
         penalty: What the set adds to the cost. Derivatives leave it out.
         first_size: About how large the cost's terms were at the start, if lengths are in use.
         deadline: When the run's time is up.
+        notes: Why steps have given up, since the log was last told.
         warnings: What the user should be warned of when the run ends.
     """
 
@@ -50,6 +51,7 @@ class Objective:
         self.has_written_gradient = not is_trusted and _is_written(problem, "gradient")
         self.has_written_hessian = not is_trusted and _is_written(problem, "hessian")
         self._multiples: list[float] | None = None
+        self.notes: list[str] = []
         self.warnings: list[str] = []
         self.penalty: Callable[[Point], float] | None = None
         self.deadline, self.checks_cost, self.first_size = math.inf, True, math.inf

@@ -45,7 +45,7 @@ class Scale:
         iterate: Iterate,
         ways: Sequence[Vector | None],
         start: Point,
-        extents: Sequence[Callable[[Frame], float]],
+        extents: Sequence[Callable[[Frame], float] | None],
     ) -> None:
         self._iterate, self._ways, self._start, self._extents = iterate, ways, start, extents
         self._curvatures = curvatures(iterate, ways)
@@ -101,10 +101,8 @@ class Scale:
         frame = iterate.frame
         pairs = zip(frame.factors, frame.split(iterate.gradient), strict=True)
         slopes = [0.0 if type(f) is FlatFrame else f.sensitivity(slope) for f, slope in pairs]
-        shares = np.array(
-            [extent(f) for extent, f in zip(self._extents, frame.factors, strict=True)]
-        )
-        shares[[type(factor) is FlatFrame for factor in frame.factors]] = 1
+        rows = zip(self._extents, frame.factors, strict=True)
+        shares = np.array([e(f) if e and type(f) is not FlatFrame else 1.0 for e, f in rows])
         return shares * slopes, self._curvatures * shares**2
 
     def _measured_errors(self) -> _Errors:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..oracles.set import Region
+from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from ..steps.state import State
 from .gradient_check import check_gradient

@@ -5,7 +5,8 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.matrices import diagonal
 from ..geometry.positive import PositiveFrame
-from ..oracles.set import FAR, Ray, Region
+from ..oracles.region import Region
+from ..oracles.set import FAR, Ray
 from ..problems.iterates import Iterate, Move
 from .result import Status
 

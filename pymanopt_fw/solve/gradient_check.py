@@ -12,7 +12,8 @@ import numpy as np
 
 from ..geometry.frame import Curve, FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array
-from ..oracles.set import EUCLIDEAN, Region
+from ..oracles.region import Region
+from ..oracles.set import EUCLIDEAN
 from ..problems.iterates import Iterate, Move
 from ..problems.lengths import EVERYWHERE, rescaled
 
@@ -54,12 +55,12 @@ def check_gradient(region: Region, iterate: Iterate, others: Sequence[Point]) ->
     # Whatever the set, a flat factor's segments must suit the cost, and not the point's size.
     boxes = [EVERYWHERE if type(f) is FlatFrame else None for f in iterate.frame.factors]
     iterate, multiples, noises = rescaled(iterate, boxes, iterate), [], []
-    for index in range(len(iterate.frame.factors)):
+    for index in range(len(region.parts)):
         moves = _moves(region, iterate, others, index)
         segments = [slopes for move in moves if (slopes := _measure(move))]
         multiples.append(_multiple(segments))
         noises += [segment.error / _SAFETY for segment in segments]
-    return Verdict(multiples, min(noises, default=0.0))
+    return Verdict(multiples * (len(boxes) // len(multiples)), min(noises, default=0.0))
 
 
 def _multiple(segments: list[_Slopes]) -> float:
@@ -77,29 +78,22 @@ def _multiple(segments: list[_Slopes]) -> float:
 
 
 def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int) -> Iterator[Move]:
-    """Paths in the set that move one factor: to the other points, and to random ones nearby."""
-    frame, rng = iterate.frame, fixed_rng("gradient check")
-    factor, part = frame.factors[index], region.parts[index] if region.parts else region
-    if factor is not frame and not region.parts:  # a user's set, which may couple the factors
-        factor = frame
-    ends = [other if factor is frame else other[index] for other in others]
-    ends += [part.restore(factor.line(_random_move(factor, rng))(1.0)) for _ in range(2)]
-    straight = factor.has_chords and EUCLIDEAN in part.geometries
+    """Feasible paths that move one part: to the other points, and to random ones nearby."""
+    frame, rng, part = iterate.frame, fixed_rng("gradient check"), region.parts[index]
+    own, points = region.frames(frame)[index], region.split(frame.point)
+    ends = [region.split(other)[index] for other in others]
+    ends += [part.restore(own.line(_random_move(own, rng))(1.0)) for _ in range(2)]
+    straight = own.has_chords and EUCLIDEAN in part.geometries
+
+    def whole(curve: Curve) -> Curve:
+        return lambda t: region.join([*points[:index], curve(t), *points[index + 1 :]])
+
     for place, end in enumerate(ends):
-        way = factor.difference(end) if straight else factor.way(end)
-        if place < len(others) or not factor.has_units:
-            way = way * (1 / max(factor.relative_length(way), 1.0))
-        curve = factor.chord(way) if straight else factor.geodesic(way)
-        if factor is not frame:
-            way = frame.join(
-                [way if i == index else 0.0 * g for i, g in enumerate(iterate.gradient)]
-            )
-            curve = _within(frame.point, index, curve)
-        yield Move("probe", iterate, way, curve)
-
-
-def _within(point: Point, index: int, curve: Curve) -> Curve:
-    return lambda t: [curve(t) if i == index else part for i, part in enumerate(point)]
+        way = own.difference(end) if straight else own.way(end)
+        if place < len(others) or not own.has_units:
+            way = way * (1 / max(own.relative_length(way), 1.0))
+        curve = whole(own.chord(way) if straight else own.geodesic(way))
+        yield Move("probe", iterate, region.alone(frame, iterate.gradient, index, way), curve)
 
 
 def _random_move(frame: Frame, rng: np.random.Generator) -> Vector:

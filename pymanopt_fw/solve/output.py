@@ -49,6 +49,15 @@ class Output:
     def record(self, **entries: Any) -> None:
         self._owner._add_log_entry(**entries)
 
+    def note(self, iteration: int, notes: list[str]) -> None:
+        """Empty a list of the reasons for which steps have given up."""
+        for text in notes:
+            if self.records:
+                self.log.setdefault("notes", []).append((iteration, text))
+            if self.shows:
+                print(text)
+        notes.clear()
+
     def finish(self, reason: str) -> None:
         if self._verbosity >= 1:
             print(reason, end="\n\n")

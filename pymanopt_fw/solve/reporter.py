@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..geometry.manifolds import some_point
-from ..oracles.set import Region
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
@@ -35,6 +35,7 @@ class Reporter:
     def report(self, state: State, iteration: int) -> bool:
         """Returns whether the callback asked to stop."""
         iterate, output = state.iterate, self._output
+        output.note(iteration - 1, iterate.objective.notes)
         kind = state.step.kind if state.step else "start"
         if output.shows:
             # The gradient's norm would mislead: it is not small at an answer on the boundary.
@@ -55,6 +56,7 @@ class Reporter:
         return False
 
     def finish(self, verdict: Verdict, iterations: int) -> None:
+        self._output.note(iterations, verdict.iterate.objective.notes)
         self._output.finish(self._sentence(verdict, iterations))
 
     def result(self, verdict: Verdict, region: Region, iterations: int) -> FrankWolfeResult:

@@ -13,15 +13,14 @@ from ..geometry.frame import Point
 from ..inputs.clock import searching
 from ..oracles.adapter import bind
 from ..oracles.protocol import LinearOracle
-from ..oracles.set import Region
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move
 from ..problems.objective import Objective
 from ..steps.certificate import Certificate
 from ..steps.corrective import corrective_steps
 from ..steps.frank_wolfe import frank_wolfe_steps
-from ..steps.progress import Stall
-from ..steps.state import State, Steps, follow
-from ..steps.step_rules import Segment, StepRule
+from ..steps.state import Stall, State, Steps, follow
+from ..steps.step_rules import Adaptive, Segment, StepRule
 from .audit import Finding, audit, audit_gradient
 from .reporter import Reporter
 from .result import FrankWolfeResult, IterationState, Status
@@ -36,36 +35,39 @@ _MOST_REVISITS = 8
 
 class Settings(NamedTuple):
     oracle: LinearOracle
-    step_size: StepRule
-    corrective: bool
-    geometry: str | None
-    min_gap: float | None
-    callback: Callable[[IterationState], object] | None
+    step_size: StepRule = Adaptive()
+    corrective: bool = True
+    geometry: str | None = None
+    min_gap: float | None = None
+    callback: Callable[[IterationState], object] | None = None
 
 
 class Run:
     """Call ``solve`` once.
 
     Args:
+        optimizer: Holds Pymanopt's options: the limits, and what is printed and logged.
+        region: Stands in for the oracle's.
         tolerance: Makes the test of convergence, in place of the optimizer's own.
     """
 
     def __init__(
         self,
         optimizer: Optimizer,
+        settings: Settings,
         problem: Problem,
         initial_point: Point | None,
         tolerance: Callable[[Certificate, Region, Iterate], Tolerance] = Digits,
+        region: Region | None = None,
     ) -> None:
-        began, settings = time.time(), optimizer._settings
+        began = time.time()
         self._settings, self._is_users_start = settings, initial_point is not None
         with searching(optimizer._max_time):
-            self._region = region = bind(settings.oracle, problem.manifold)
-            self._corrective = corrective = settings.corrective and region.can_project
+            self._region = region = region or bind(settings.oracle, problem.manifold)
+            deadline = began + optimizer._max_time
+            self._corrective = corrective = region.begin(deadline, settings.corrective)
             self.objective = objective = Objective(problem, reuses=corrective)
-            objective.deadline, objective.penalty = began + optimizer._max_time, region.penalty
-            for part in region.parts or [region]:
-                part.deadline, part.is_plain = objective.deadline, not corrective
+            objective.deadline, objective.penalty = deadline, region.penalty
             start = first_iterate(region, objective, initial_point, corrective)
         self.start = self._best = start
         self._certificate = certificate = Certificate(
@@ -92,6 +94,10 @@ class Run:
         found = verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
         self._reporter.finish(found, self._stopping.iterations)
         return found
+
+    @property
+    def iterations(self) -> int:
+        return self._stopping.iterations
 
     def result(self, verdict: Verdict) -> FrankWolfeResult:
         return self._reporter.result(verdict, self._region, self._stopping.iterations)
@@ -146,13 +152,15 @@ class Run:
             return Finding(State(step.end, step, may_be_optimal=False))
         if not self._corrective:
             return Finding()
-        allowed = tolerance.allowed_error(iterate)  # a barrier leaves that much to gain
+        # A barrier, ours or a conic solver's, leaves the allowed error to gain.
+        allowed = tolerance.allowed_error(iterate)
+        is_interior = region.has_models or outcome.state.remainder is not None
         return audit(
             region,
             iterate,
             earlier,
-            least_gain=tolerance.noise(iterate) if outcome.state.remainder is None else allowed,
-            is_thorough=bool(self._is_users_start or region.own_start),
+            least_gain=allowed if is_interior else tolerance.noise(iterate),
+            is_thorough=bool(self._is_users_start or any(part.is_users for part in region.parts)),
             bound=allowed + min(certificate.local_bound(iterate) or 0.0, outcome.state.error),
         )
 

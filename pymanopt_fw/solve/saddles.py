@@ -11,7 +11,8 @@ import numpy as np
 
 from ..geometry.frame import Curve, Frame, Vector, fixed_rng
 from ..geometry.matrices import Array
-from ..oracles.set import Face, Region
+from ..oracles.region import Region
+from ..oracles.set import Face
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.scale import curvatures
 
@@ -33,10 +34,10 @@ def saddle_step(
 ) -> Step | None:
     """A step that gains ``least_gain`` more than rounding could, if one is found."""
     frame, products = iterate.frame, _THOROUGH if is_thorough else _BRIEF
-    face = region.face(frame, iterate.gradient) or Face(lambda vector: vector, region.restore)
+    face = region.face(frame, iterate.gradient) or Face(lambda vector: vector)
     if iterate.objective.is_linear:
         # So it has been along the run's own path, which a symmetry may have kept to a plane.
-        aside = face.restore(frame.line(0.1 * face.restrict(_random_move(frame)))(1.0))
+        aside = region.restore(frame.line(0.1 * face.restrict(_random_move(frame)))(1.0))
         other = is_thorough and Iterate.trial(iterate.objective, aside, frame)
         if not (other and other.is_sound()) or iterate.objective.is_linear:
             return None

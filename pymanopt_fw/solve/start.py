@@ -9,7 +9,8 @@ import numpy as np
 from ..geometry.frame import Point
 from ..inputs.clock import OutOfTimeError, check_time
 from ..oracles.adapter import read_start
-from ..oracles.set import OPEN_RANGE, Region
+from ..oracles.region import Region
+from ..oracles.set import OPEN_RANGE
 from ..problems.iterates import Iterate
 from ..problems.lengths import rescaled
 from ..problems.objective import Objective
@@ -40,7 +41,7 @@ def first_iterate(
     elif is_corrective:
         start = _preferred_start(region, objective, has_other_limits)
     else:
-        start = Iterate.at(objective, region.ask_start())
+        start = Iterate.at(objective, region.start())
     if not (is_corrective or region.is_open):
         return start
     if (scaled := rescaled(start, region.boxes, start)) is not start:
@@ -50,36 +51,27 @@ def first_iterate(
 
 def _preferred_start(region: Region, objective: Objective, must_turn: bool) -> Iterate:
     """Loose bounds say nothing of the data's units, so the cost is asked, a factor at a time."""
-    if region.own_start:
-        return Iterate.at(objective, region.own_start())
-    parts = region.parts or [region]
-    points = [part.ask_start(generic=True) for part in parts]
+    points = list(region.split(region.start()))
+    flexible = {index: part.starts for index, part in enumerate(region.parts) if part.starts}
+    for index, starts in flexible.items():
+        points[index] = starts.at(None)
 
     def trial(index: int, level: Level) -> Point:
-        changed = [*points[:index], parts[index].start(level, generic=True), *points[index + 1 :]]
-        return changed if region.parts else changed[0]
+        return region.join([*points[:index], flexible[index].at(level), *points[index + 1 :]])
 
-    for index, part in enumerate(parts):
+    for index, starts in flexible.items():
         with suppress(OutOfTimeError):  # the set's own start will do
             check_time()
-            if not (part.own_start or part.is_free) and (span := part.levels()):
-                cost = _Scales(objective, trial, index)
+            cost = _Scales(objective, trial, index)
+            if span := starts.levels():
                 level = _nearest_good(cost, *span)
                 if not (must_turn and min(map(cost, span)) <= cost(level)):
-                    points[index] = part.start(level, generic=True)
-    start = Iterate.at(objective, points if region.parts else points[0])
-    return _finite(region, start) if region.solves_models else start
-
-
-def _finite(region: Region, start: Iterate) -> Iterate:
-    """A solver's start knows nothing of the data, and a cost such as exp(Ax) may overflow there."""
-    for level in -2.0, -8.0, -32.0:
-        with np.errstate(all="ignore"), suppress(OutOfTimeError):
-            if math.isfinite(start.cost) and start.is_sound():
-                break
-            if region.contains(point := region.start(level)):
-                start = Iterate.at(start.objective, point)
-    return start
+                    points[index] = starts.at(level)
+            elif region.parts[index].models and cost(None) == math.inf:
+                # A conic solver's vector knows nothing of the data, and exp(Ax) may overflow there.
+                inside = (s for s in (-2.0, -8.0, -32.0) if region.contains(trial(index, s)))
+                points[index] = starts.at(next((s for s in inside if cost(s) < math.inf), None))
+    return Iterate.at(objective, region.join(points))
 
 
 class _Scales:

@@ -4,7 +4,7 @@ from collections import deque
 
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..oracles.set import Region
+from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from ..steps.certificate import Certificate
 from ..steps.state import State

@@ -4,7 +4,8 @@ import math
 
 from ..geometry.frame import FlatFrame, ScaledFrame
 from ..geometry.matrices import EPS
-from ..oracles.set import NEAR, Region
+from ..oracles.region import Region
+from ..oracles.set import NEAR
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.lengths import rescaled
 from ..problems.scale import NEAR_ZERO, Scale
@@ -73,8 +74,8 @@ class Digits(Tolerance):
     ) -> None:
         super().__init__(certificate, region, start)
         self._share, self._has_newton = share, False
-        self._has_models = region.has_models and certificate.is_corrective
-        self._parts = region.parts or [region] * len(start.frame.factors)
+        self._has_models = region.has_models
+        self._parts = region.owners
         self._step: Step | None = None
         self._measured: Scale | None = None
 
@@ -162,7 +163,8 @@ class Digits(Tolerance):
         rows = zip(self._parts, frame.factors, frame.split(move.direction), strict=True)
         # A free factor's gradient is linear in its error, so its gap is enough.
         return all(
-            f.relative_length(v) <= self._share * part.extent(f) + 4 * f.rounding_error
+            f.relative_length(v)
+            <= self._share * (part.extent(f) if part.extent else 1.0) + 4 * f.rounding_error
             for part, f, v in rows
             if not part.is_free
         )
@@ -175,7 +177,7 @@ class Digits(Tolerance):
             return False
         allowed = self._share * scale.variations(iterate) + blur
         allowed[[type(factor) is ScaledFrame for factor in iterate.frame.factors]] = math.inf
-        return not self._region.parts or bool((self._gaps(iterate) <= allowed).all())
+        return len(self._region.parts) == 1 or bool((self._gaps(iterate) <= allowed).all())
 
     def _may_pass(self, iterate: Iterate) -> bool:
         """The last secant says when plain steps should spend a cost and gradients on the test."""
@@ -197,14 +199,15 @@ class Digits(Tolerance):
         return gap if gap >= 0 and self._certificate.vertex(iterate).gap >= 0 else math.inf
 
     def _gaps(self, iterate: Iterate) -> list[float]:
-        vertex, parts = self._certificate.vertex(iterate), self._region.parts
-        if not parts:
+        """One for each part of the region."""
+        vertex, region = self._certificate.vertex(iterate), self._region
+        if len(region.parts) == 1:
             return [vertex.gap]
-        rows = zip(parts, iterate.frame.factors, iterate.gradient, vertex.direction, strict=True)
+        rows = zip(iterate.frame.factors, iterate.gradient, vertex.direction, strict=True)
         return [
-            (type(frame) is ScaledFrame and part.ask_bound(frame, slope, NEAR))
+            (type(frame) is ScaledFrame and region.part_bound(index, frame, slope, NEAR))
             or abs(frame.inner(slope, way))
-            for part, frame, slope, way in rows
+            for index, (frame, slope, way) in enumerate(rows)
         ]
 
     def _scale(self, iterate: Iterate) -> Scale:

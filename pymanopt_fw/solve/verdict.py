@@ -3,13 +3,16 @@
 import math
 from typing import NamedTuple
 
-from ..oracles.set import Region
+import numpy as np
+
+from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..geometry.positive import PositiveFrame
+from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import describe_growth, divergence
 from .result import Status
-from .singular import describe_singular
 from .tolerance import Tolerance
 
 _NOTES = {
@@ -25,6 +28,12 @@ _POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the ora
 _LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers only the points nearby."
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
 _STUCK = Status.STALLED, Status.NON_FINITE
+#: An eigenvalue may have vanished if it is below this share of the largest.
+_SMALL = 1e-7
+#: It has if it also lies below a gap of this factor in the spectrum.
+_GAP = 1e3
+#: So has one that the rest of the way would shrink by this share.
+_SHRINKING = 0.2
 
 
 class Outcome(NamedTuple):
@@ -79,7 +88,9 @@ def verdict(
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
     if status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate)):
-        singular = describe_singular(outcome.state._replace(iterate=iterate))
+        singular = _describe_singular(
+            outcome.state._replace(iterate=iterate), start if region.has_models else None
+        )
     if status is Status.CONVERGED or singular:
         is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))
         return Verdict(iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local)
@@ -87,3 +98,35 @@ def verdict(
         return Verdict(iterate, step, status, _POOR_VERTEX)
     way = describe_growth(region, iterate) if status is Status.UNBOUNDED else ""
     return Verdict(iterate, step, status, way + _NOTES.get(status, ""))
+
+
+def _describe_singular(state: State, start: Iterate | None) -> str:
+    """A direction has vanished if it is lost in rounding, or the run was still shrinking it.
+
+    A conic solver leaves it at a small share of what it was at the ``start``.
+    """
+    frame, direction, found = state.iterate.frame, state.remainder, []
+    if direction is None and state.step and not start:
+        direction = -1.0 * frame.difference(state.step.origin.point)
+    for index, factor in enumerate(frame.factors):
+        move = None if direction is None else frame.split(direction)[index]
+        owner = f" in factor {index}" * (factor is not frame)
+        if isinstance(factor, PositiveFrame):
+            n, lost = factor.point.shape[-1], _below_gap(factor.point)
+            if move is not None:
+                lost = np.maximum(lost, (np.linalg.eigvalsh(move) < -_SHRINKING).sum(axis=-1))
+            if start:
+                ratios = np.linalg.eigvalsh(factor.coordinates(frame.split(start.point)[index]))
+                lost = np.maximum(lost, (ratios > _SHRINKING / _SMALL).sum(axis=-1))
+            ranks = np.unique(n - lost)
+            if ranks[0] < n:
+                rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
+                found.append(f"rank {rank} of {n}{owner}")
+    return "converged to a singular point" + f", of {', '.join(found)}" * bool(found)
+
+
+def _below_gap(point: Array) -> Array:
+    """How many eigenvalues of the correlations are small, and lie below their widest gap."""
+    values = np.maximum(np.linalg.eigvalsh(point / outer(np.sqrt(diagonal(point)))), 100 * EPS)
+    gaps = np.diff(np.log(values), axis=-1) * (values < _SMALL * values[..., -1:])[..., :-1]
+    return np.insert(gaps, 0, np.log(_GAP), axis=-1).argmax(axis=-1)

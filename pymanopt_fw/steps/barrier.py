@@ -1,10 +1,12 @@
-"""How low the barrier's weight should go, and when it must stay high."""
+"""How low the barrier's weight should go, when it must stay high, and when noise ends its fall."""
+
+import math
 
 import numpy as np
 
 from ..geometry.frame import Vector
 from ..interior.method import Interior
-from ..problems.iterates import Iterate
+from ..problems.iterates import Iterate, Move
 from .state import Goal
 
 #: Steps aim at this share of the error that is allowed in the cost, and of the point.
@@ -20,6 +22,10 @@ _WINDOW = 6
 _CREEP = 1e-2
 #: It is then expected to go on falling for this many windows.
 _AHEAD = 30.0
+#: Noise is suspected once Newton's error is near this share of the cost, or its move of the point.
+_SETTLED = 1e-10
+#: So many Newton steps in a row may gain nothing.
+_PATIENCE = 4
 
 
 class Schedule:
@@ -71,3 +77,19 @@ class Schedule:
         is_steady = lately > max(earlier / 10, 100 * iterate.noise)
         self.is_creeping = bool(is_steady and lately < _CREEP * (costs[0] - costs[-1]))
         return _AHEAD * lately * self.is_creeping
+
+
+class Noise:
+    """Notices when noise in the derivatives has stopped Newton steps from gaining."""
+
+    def __init__(self) -> None:
+        self._least, self._idle, self.is_dominant = math.inf, 0, False
+
+    def observe(self, move: Move, t: float, error: float) -> None:
+        """A share t of the move was taken, from a point whose error was thought to be so large."""
+        if t >= 0.5 and error < self._least / 2:  # a short step belies the estimate
+            self._least, self._idle = error, 0
+        elif self._least < 100 * _SETTLED * move.origin.size:
+            self._idle += 1
+        is_lost = move.relative_length() < min(_SETTLED, move.origin.frame.rounding_error)
+        self.is_dominant = self._idle == _PATIENCE or (is_lost and self._idle > 0)

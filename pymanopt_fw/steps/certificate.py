@@ -1,7 +1,10 @@
 """The oracle's answer at an iterate, with a bound that holds for the problem at hand."""
 
 from ..geometry.frame import Vector
-from ..oracles.set import EUCLIDEAN, NEAR, Answer, Region, ending_at
+from ..oracles.free import fenced
+from ..oracles.projected import ending_at
+from ..oracles.region import Region
+from ..oracles.set import EUCLIDEAN, NEAR, Answer
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.objective import Objective
 
@@ -28,7 +31,7 @@ class Certificate:
 
     def vertex(self, iterate: Iterate, exact: bool = False) -> Answer:
         rough = self.is_corrective and not exact
-        answer = self._region.ask(iterate.frame, iterate.gradient, self._geometry, rough)
+        answer = self._region.vertex(iterate.frame, iterate.gradient, self._geometry, rough)
         if answer is None:
             other = "geodesic" if self._geometry == EUCLIDEAN else EUCLIDEAN
             paths = "chords" if self._geometry == EUCLIDEAN else "geodesics"
@@ -62,7 +65,8 @@ class Certificate:
         return bool(wide and wide > max(useful, self.bound(iterate, near=True) or 0.0))
 
     def has_poor_vertex(self, iterate: Iterate) -> bool:
-        _, _, gap, bound = self.vertex(iterate)
+        gap, sense = self.vertex(iterate).gap, self._geometry or self._region.geometries[0]
+        bound = self._bound(iterate, sense, near=False)
         return gap < 0 or (bound is not None and gap < 1e-3 * bound)
 
     def path_to(self, iterate: Iterate, vertex: Answer) -> Move:
@@ -90,7 +94,7 @@ class Certificate:
         margin = 2 * error + 1e-10 * iterate.size
         # Only a user's start can hide a costly vertex's gain.
         rough = self.is_corrective and iterate.is_trial
-        answer = self._region.fenced.ask(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
+        answer = fenced(self._region).vertex(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
             return None
         move = Move("frank-wolfe", iterate, answer.direction, iterate.frame.chord(answer.direction))
@@ -107,9 +111,9 @@ class Certificate:
             return None
         if near and frame.has_units and EUCLIDEAN in self._region.geometries:
             sense = EUCLIDEAN  # in a flat space they are one
-        bound = self._region.ask_bound(frame, gradient, sense)
+        bound = self._region.bound(frame, gradient, sense)
         if near and sense == EUCLIDEAN and bound:
-            bound = min(bound, self._region.ask_bound(frame, gradient, NEAR) or 0.0)
+            bound = min(bound, self._region.bound(frame, gradient, NEAR) or 0.0)
         return None if bound is None else _rounded_up(bound, iterate)
 
 

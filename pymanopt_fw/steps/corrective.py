@@ -3,19 +3,30 @@
 import math
 from collections.abc import Callable, Generator
 
-from ..oracles.set import Region
+from ..geometry.frame import ScaledFrame
+from ..interior.dense import products_needed
+from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from .certificate import Certificate
 from .first_order import first_order_steps
 from .newton import newton_steps
-from .progress import Slow, Stale, Stall
 from .proximal import proximal_steps
-from .state import Goal, State, Steps, follow
+from .state import Goal, Stall, State, Steps, follow
 
 #: Newton steps begin again once the cost is this share below where they ended.
 _NEW_GROUND = 1e-9
 #: A Frank-Wolfe step that gains less than this share of the cost ends the run.
 _GAIN = 1e-11
+#: First-order steps would go on until each gained this many powers of ten less than the cost.
+_DIGITS = 16
+#: The rate of first-order steps is not judged on fewer.
+_TRIAL = 18
+#: What Newton steps cost in all, in first-order steps, and the most that their products add.
+_OVERHEAD, _PRODUCTS = 50, 100
+#: Lengths are measured again when the cost's size has changed by this factor.
+_STALE = 1e4
+#: The rounding error of a point that is nearly singular, as a share of it.
+_NEARLY_SINGULAR = 1e-8
 
 
 def corrective_steps(
@@ -60,9 +71,14 @@ def _first_order(
 ) -> Generator[State, None, tuple[State, Stall]]:
     while True:
         start = goal.rescaled(state.iterate)
-        steps, stall, stale = first_order_steps(start, region), Stall(), Stale(start)
-        state = yield from follow(State(start), steps, stall, Slow(start, ceiling), stale)
+        stall, slow, stale = Stall(), _Slow(start, ceiling), _Stale(start)
+        state = yield from follow(
+            State(start), first_order_steps(start, region), stall, slow, stale
+        )
         if not stale(state):
+            start.objective.notes.append(
+                f"First-order steps gave up: {slow.cause or 'they gain no more'}."
+            )
             return state, stall
 
 
@@ -72,3 +88,47 @@ def _second_look(start: Iterate, region: Region, certificate: Certificate, goal:
         if may_be_optimal:
             yield State(start, error=max(start.cost - end.cost, 0.0) + error)
             return
+
+
+class _Stale:
+    """Holds once the cost has changed so much that a flat factor's lengths may not suit it."""
+
+    def __init__(self, start: Iterate) -> None:
+        is_scaled = any(isinstance(factor, ScaledFrame) for factor in start.frame.factors)
+        self._size = start.size if is_scaled else 0.0
+
+    def __call__(self, state: State) -> bool:
+        return bool(self._size) and not 1 / _STALE < state.iterate.size / self._size < _STALE
+
+
+class _Slow:
+    """Holds once Newton steps promise to be cheaper, at a cost that is below the ``ceiling``."""
+
+    def __init__(self, start: Iterate, ceiling: float) -> None:
+        shapes = [(f.copies, int(f.manifold.dim) // f.copies) for f in start.frame.factors]
+        self._price = _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
+        self._ceiling = ceiling
+        self._singular = max(_NEARLY_SINGULAR, 1e3 * start.frame.rounding_error)
+        self._gains: list[float] = []  # the least promised so far, as a power of ten
+        self.cause = ""
+
+    def __call__(self, state: State) -> bool:
+        self.cause = self._cause(state)
+        return bool(self.cause)
+
+    def _cause(self, state: State) -> str:
+        if state.next_move is None:
+            return "projections are too costly or too hard"
+        iterate, move, gains = state.iterate, state.next_move(), self._gains
+        gains.append(min([math.log10(abs(move.slope) or 1e-300), *gains[-1:]]))
+        if not iterate.cost < self._ceiling:
+            return ""
+        has_far_to_go = -move.slope > 100 * _NEARLY_SINGULAR * iterate.size
+        if has_far_to_go and iterate.frame.rounding_error > self._singular:
+            return "the matrix is collapsing"  # and they would be slow to grow it back
+        if len(gains) < _TRIAL:
+            return ""
+        half = len(gains) // 2
+        rate = (gains[-half - 1] - gains[-1]) / half
+        digits_left = max(_DIGITS - (math.log10(iterate.size or 1e-300) - gains[-1]), 2)
+        return "Newton steps promise to be cheaper" * (digits_left > rate * self._price)

@@ -2,75 +2,82 @@
 
 from functools import cache, partial
 
-from ..geometry.interval import Interval
-from ..oracles.interval.steps import IntervalSteps
-from ..oracles.projected import GeodesicSteps, NoSteps, ProductSteps, ProjectedSteps
-from ..oracles.set import Region
+from ..geometry.frame import Curve, Frame, Vector
+from ..oracles.projected import GeodesicSteps, ProjectedSteps
+from ..oracles.region import Region
+from ..oracles.set import Set
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.scale import curvatures
 from .line_search import Backtracking
-from .mirror import MirrorSteps
 from .quasi_newton import QuasiNewton
 from .state import State, Steps
 
 
 def first_order_steps(iterate: Iterate, region: Region) -> Steps:
-    projection, model, search = (
-        _projected_steps(region, iterate),
-        QuasiNewton(),
-        Backtracking(window=10),
-    )
+    """Each part of the region finds its own step length, so their units need not agree."""
+    if not region.can_project:
+        return
+    parts, model, search = _steps_of_parts(iterate, region), QuasiNewton(), Backtracking(window=10)
+
+    def observe(iterate: Iterate) -> None:
+        for part, (_, frame, slope) in zip(
+            parts, region.each(iterate.frame, iterate.gradient), strict=True
+        ):
+            part.observe(frame, slope)
+
+    def projected(iterate: Iterate) -> Move:
+        ways, curves = zip(*(part.propose() for part in parts), strict=True)
+        way = region.vector(iterate.frame, ways)
+        return Move("projected", iterate, way, lambda t: region.join([at(t) for at in curves]))
+
+    def is_feasible(end: Iterate | None) -> bool:
+        return end is not None and region.contains(end.point)
 
     def propose(iterate: Iterate) -> Move:
         # L-BFGS works in the manifold's metric, so it gives way if a better one has been found.
-        move = model.propose(iterate) if model.ready and not projection.rescaled else None
-        return _if_feasible(region, move) or Move("projected", iterate, *projection.propose())
+        is_ready = model.ready and not any(part.has_own_metric for part in parts)
+        move = model.propose(iterate) if is_ready else None
+        return move if move and is_feasible(move.at(1.0)) else projected(iterate)
 
     def take(move: Move) -> Step | None:
         step = search(move, monotone=move.kind != "projected")
-        return step if step and (step.end is move.at(1.0) or _is_in(region, step.end)) else None
+        return step if step and (step.end is move.at(1.0) or is_feasible(step.end)) else None
 
-    projection.observe(iterate.frame, iterate.gradient)
+    observe(iterate)
     next_move = cache(partial(propose, iterate))
     if any(factor.has_units for factor in iterate.frame.factors):
-        yield State(iterate, None, True, next_move)  # there, the gap alone does not judge a start
-    while not projection.failing:
+        yield State(
+            iterate, next_move=next_move
+        )  # in a flat space, the gap alone cannot judge a start
+    while not any(part.failing for part in parts):
         step = take(move := next_move())
         if step is None and move.kind != "projected":
             model.forget()
-            step = take(Move("projected", iterate, *projection.propose()))
+            step = take(projected(iterate))
         if step is None:
             return
-        iterate = step.end
-        projection.observe(iterate.frame, iterate.gradient)
-        if region.can_test and not projection.touched:
+        observe(iterate := step.end)
+        if region.can_test and not any(part.touched for part in parts):
             model.observe(step)
         else:
             model.forget()
-        next_move = cache(partial(propose, iterate))
-        yield State(
-            iterate, step, not projection.failing, None if projection.failing else next_move
+        next_move, can_go_on = (
+            cache(partial(propose, iterate)),
+            not any(part.failing for part in parts),
         )
+        yield State(iterate, step, can_go_on, next_move if can_go_on else None)
 
 
-def _is_in(region: Region, iterate: Iterate | None) -> bool:
-    return iterate is not None and region.contains(iterate.point)
+def _steps_of_parts(start: Iterate, region: Region) -> list[ProjectedSteps]:
+    ratios = cache(partial(_first_ratios, start))
 
+    def steps(index: int, part: Set) -> ProjectedSteps:
+        if part.models or not part.projection:
+            return _Still()
+        nearest, own, *_ = part.projection
+        return own() if own else GeodesicSteps(nearest, ratios()[index] if part.is_free else 0.0)
 
-def _if_feasible(region: Region, move: Move | None) -> Move | None:
-    return move if move and _is_in(region, move.at(1.0)) else None
-
-
-def _projected_steps(region: Region, start: Iterate, index: int = 0) -> ProjectedSteps:
-    if region.parts:
-        return ProductSteps([_projected_steps(p, start, i) for i, p in enumerate(region.parts)])
-    if region.solves_models:
-        return NoSteps()
-    if isinstance(region.form, Interval):
-        return IntervalSteps(region.form)
-    if region.form:
-        return MirrorSteps(region.form)
-    return GeodesicSteps(region.project, _first_ratios(start)[index] if region.is_free else 0.0)
+    return [steps(*each) for each in enumerate(region.parts)]
 
 
 def _first_ratios(iterate: Iterate) -> list[float]:
@@ -82,3 +89,16 @@ def _first_ratios(iterate: Iterate) -> list[float]:
         f.trial_length**2 / (max(bend, iterate.sensitivity + f.norm(g) * f.trial_length) or 1.0)
         for f, g, bend in rows
     ]
+
+
+class _Still(ProjectedSteps):
+    """For a part that proximal steps move."""
+
+    touched = True
+
+    def observe(self, frame: Frame, gradient: Vector) -> None:
+        self._point, self._gradient = frame.point, gradient
+
+    def propose(self) -> tuple[Vector, Curve]:
+        point = self._point
+        return 0.0 * self._gradient, lambda t: point

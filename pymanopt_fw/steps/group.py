@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.basis import Basis
-from ..geometry.frame import FlatFrame, Frame, Vector, fixed_rng
+from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at
 from ..geometry.matrices import Array, hermitian
-from ..oracles.set import Answer, Region, ending_at
+from ..oracles.projected import ending_at
+from ..oracles.region import Region
+from ..oracles.set import Answer, ModelSolver
 from ..problems.iterates import Iterate, Move
-from ..problems.lengths import rescaled
+from ..problems.lengths import EVERYWHERE, rescaled
 
 #: The curvature of a face is measured over this share of the point.
 _NUDGE = 1e-7
@@ -30,22 +32,21 @@ class Reduced(NamedTuple):
 
 
 class Group:
-    def __init__(self, region: Region, index: int) -> None:
-        self._region, self._index, self.has_others = region, index, bool(region.parts)
-        self.part = region.parts[index] if region.parts else region
-        self.basis, self._products = Basis(self.part.manifold), 0
+    def __init__(self, region: Region, index: int, models: ModelSolver) -> None:
+        self._region, self._index, self.models = region, index, models
+        self.has_others = len(region.parts) > 1
+        self.basis, self._products = Basis(region.parts[index].manifold), 0
 
     def view(self, iterate: Iterate) -> tuple[Frame, Vector]:
         """The group's own frame and gradient."""
-        frame = iterate.frame.factors[self._index] if self.has_others else iterate.frame
-        return frame, self._own(iterate.gradient)
+        return self._region.frames(iterate.frame)[self._index], self.own(iterate.gradient)
+
+    def own(self, vector: Vector) -> Vector:
+        return self._region.split(vector)[self._index]
 
     def vector(self, frame: Frame, packed: Array) -> Vector:
         vector = self.basis.unpack(packed)
         return frame.join(vector if self.basis.is_product else [vector])
-
-    def settle(self, iterate: Iterate, error: float) -> None:
-        self.part.settle(*self.view(iterate), error)
 
     def reduced(self, iterate: Iterate) -> Reduced | None:
         """``None`` if the time is up."""
@@ -57,11 +58,11 @@ class Group:
                 return None
             if k < size:
                 own = self.vector(self.view(iterate)[0], np.eye(1, size, k)[0])
-                vector = _alone(iterate, self._index, own) if self.has_others else own
+                vector = self._alone(iterate, self._index, own)
             else:
-                vector = _alone(iterate, *others[k - size])
+                vector = self._alone(iterate, *others[k - size])
             product = hessian(vector)
-            columns[k, :size] = self.basis.pack(self._own(product))
+            columns[k, :size] = self.basis.pack(self.own(product))
             if k >= size:
                 index, along = others[k - size]
                 product[index] = product[index] + self._face_curvature(iterate, index, along)
@@ -74,19 +75,18 @@ class Group:
 
     def move(self, iterate: Iterate, answer: Answer, reduced: Reduced | None = None) -> Move:
         chord = ending_at(answer.point, self.view(iterate)[0].chord(answer.direction))
-        if not self.has_others:
-            return Move("newton", iterate, answer.direction, chord)
-        frame, direction = iterate.frame, _alone(iterate, self._index, answer.direction)
+        frame, direction = iterate.frame, self._alone(iterate, self._index, answer.direction)
         others = reduced.others if reduced else []
         shares = (reduced.response @ self.basis.pack(answer.direction)).tolist() if reduced else []
         for (index, vector), share in zip(others, shares, strict=True):
             direction[index] = direction[index] + share * vector
         lines = {i: frame.factors[i].line(direction[i]) for i in dict(others)}
 
-        def curve(t: float) -> list[Vector]:
+        def curve(t: float) -> Point:
             moved = {i: self._region.parts[i].restore(line(t)) for i, line in lines.items()}
             moved[self._index] = chord(t)
-            return [moved.get(i, part) for i, part in enumerate(iterate.point)]
+            points = self._region.split(iterate.point)
+            return self._region.join([moved.get(i, part) for i, part in enumerate(points)])
 
         return Move("newton", iterate, direction, curve)
 
@@ -101,8 +101,7 @@ class Group:
         if self._products > count or objective.is_linear:
             return iterate.hessian
         is_plain = [type(factor) is FlatFrame for factor in frame.factors]
-        whole = np.array(-np.inf), np.array(np.inf)
-        scaled = rescaled(iterate, [whole if p else None for p in is_plain], iterate)
+        scaled = rescaled(iterate, [EVERYWHERE if p else None for p in is_plain], iterate)
 
         def divided(vector: Vector) -> Vector:
             rows = zip(is_plain, scaled.frame.factors, frame.split(vector), strict=True)
@@ -113,10 +112,11 @@ class Group:
     def _other_directions(self, iterate: Iterate) -> Iterator[tuple[int, Vector]]:
         """Vectors that span the faces on which the other factors lie."""
         rng = fixed_rng("basis")
-        for index, part in enumerate(self._region.parts):
-            factor = iterate.frame.factors[index]
-            if not part.solves_models and factor.manifold.dim <= _OTHER_UNKNOWNS:
-                face = part.face(factor, iterate.gradient[index])
+        for index, (part, factor, slope) in enumerate(
+            self._region.each(iterate.frame, iterate.gradient)
+        ):
+            if not part.models and factor.manifold.dim <= _OTHER_UNKNOWNS:
+                face = part.boundary and part.boundary.face(factor, slope)
                 for _ in range(int(factor.manifold.dim)):
                     vector = factor.random_vector(rng)
                     along = face.restrict(vector) if face else vector
@@ -127,20 +127,14 @@ class Group:
         """What following a curved face adds to a Hessian product."""
         part, frame = self._region.parts[index], iterate.frame.factors[index]
         gradient, t = iterate.gradient[index], _NUDGE * (frame.unit or 1.0) / frame.norm(vector)
-        if face := part.face(frame, gradient):
+        if part.boundary and (face := part.boundary.face(frame, gradient)):
             end = frame_at(frame.manifold, part.restore(frame.line(vector)(t)), frame)
-            if there := part.face(end, carried := end.pull_back(frame, gradient)):
+            if there := part.boundary.face(end, carried := end.pull_back(frame, gradient)):
                 return (frame.pull_back(end, there.restrict(carried)) - face.restrict(gradient)) / t
         return 0 * vector
 
-    def _own(self, vector: Vector) -> Vector:
-        return vector[self._index] if self.has_others else vector
-
-
-def _alone(iterate: Iterate, index: int, vector: Vector) -> Vector:
-    return iterate.frame.join(
-        [vector if i == index else 0.0 * g for i, g in enumerate(iterate.gradient)]
-    )
+    def _alone(self, iterate: Iterate, index: int, vector: Vector) -> Vector:
+        return self._region.alone(iterate.frame, iterate.gradient, index, vector)
 
 
 def _inverse_where_positive(matrix: Array) -> Array:

@@ -2,23 +2,24 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from ..geometry.frame import Vector
-from ..geometry.manifolds import joint_curve
+from ..geometry.matrices import compose, eigh
+from ..geometry.positive import PositiveFrame
 from ..inputs.clock import OutOfTimeError
+from ..interior.kronecker import Kronecker
 from ..interior.method import Interior, Plan
-from ..oracles.set import Region
-from ..problems.iterates import NEGLIGIBLE, Iterate, Move
-from .barrier import Schedule
+from ..oracles.region import Region
+from ..oracles.set import Cones
+from ..problems.iterates import NEGLIGIBLE, Iterate, Move, Step
+from .barrier import Noise, Schedule
 from .certificate import Certificate
-from .entering import entering_step
 from .line_search import shortened
-from .progress import Noise
 from .state import Goal, State, Steps
 
 #: With no barrier, a point may be optimal after a move of this share of it.
@@ -30,56 +31,97 @@ _FLATTENING, _FURTHER = 0.6, 4.0
 _CENTRED = 0.1
 #: If the error is below this share of the barrier's, no limit holds the point, and it may be done.
 _IDLE = 1e-3
+#: Newton steps begin this share of the way to the middle of the set.
+_INSIDE = 0.05
+#: A matrix is grown in a direction if the cost would notice it only at this many times its size.
+_UNSEEN = 100.0
+#: Curvature below this share of the slope counts as none.
+_FLAT = 1e-20
 
 
 def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
     """Step inside, and follow the central path until noise hides it. Not every set has one."""
-    entering = entering_step(region, iterate)
+    cones = [part.cones for part in region.parts if part.cones]
+    if len(cones) < len(region.parts):
+        return
+    entering, cause = _entering_step(iterate, region, cones), ""
     iterate = entering.end if entering else iterate
-    if method := _interior_method(region, iterate):
+    try:
+        method = Interior([c.block(f) for c, f in zip(cones, iterate.frame.factors, strict=True)])
         if entering:
             yield State(iterate, entering, may_be_optimal=False)
-        yield from _central_path(iterate, region, method, certificate, goal)
+        cause = yield from _central_path(iterate, region, method, certificate, goal)
+    except np.linalg.LinAlgError as error:  # near the boundary, any factorisation may fail
+        cause = f"their linear algebra failed ({str(error).rstrip('.')})"
+    except OutOfTimeError:
+        cause = "the time is up"
+    iterate.objective.notes.append(f"Newton steps gave up: {cause}.")
 
 
-def _interior_method(region: Region, iterate: Iterate) -> Interior | None:
-    pairs = list(zip(region.parts or [region], iterate.frame.factors, strict=False))
-    with suppress(np.linalg.LinAlgError):
-        blocks = [block for part, frame in pairs if (block := part.block(frame))]
-        return Interior(blocks) if len(blocks) == len(pairs) else None
+def _entering_step(iterate: Iterate, region: Region, cones: Sequence[Cones]) -> Step | None:
+    """A short step off the boundary, if there is a boundary."""
+    frame, slopes = iterate.frame, iterate.frame.split(iterate.gradient)
+    rows = list(zip(cones, frame.factors, slopes, strict=True))
+    inward = frame.join([c.inward(f) if c.inward else 0.0 * g for c, f, g in rows])
+    growth = frame.join([_growth(iterate, i, c) for i, c in enumerate(cones)])
+    for share in (0.1**k for k in range(10 if frame.norm(inward + growth) else 0)):
+        vector = _INSIDE * (share * growth + min(1e3 * share, 1.0) * inward)
+        move = Move("newton", iterate, vector, frame.line(vector))
+        is_inside = (end := move.at(1.0)) and region.contains(end.point)
+        if is_inside and (step := move.step(1.0)):
+            return step
     return None
+
+
+def _growth(iterate: Iterate, index: int, cones: Cones) -> Vector:
+    """A move towards the shape P⁻¹ that the Hessian's model V ↦ PVP makes natural for a matrix.
+
+    Raw units can leave a direction too small by many powers of ten, and a step only doubles it.
+    """
+    frame = iterate.frame.factors[index]
+    if cones.growth and isinstance(frame, PositiveFrame) and not iterate.objective.is_linear:
+        with suppress(np.linalg.LinAlgError):
+            model = Kronecker(frame)
+            model.fit(frame, iterate.hessian.within(index), _FLAT * iterate.sensitivity)
+            sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
+            sizes = sizes / sizes[..., :1]
+            return cones.growth(frame, compose(np.where(sizes > _UNSEEN, sizes, 0), axes))
+    return 0.0 * iterate.frame.split(iterate.gradient)[index]
 
 
 def _central_path(
     iterate: Iterate, region: Region, method: Interior, certificate: Certificate, goal: Goal
-) -> Steps:
+) -> Generator[State, None, str]:
+    """Returns why there is no further step."""
     schedule, noise = Schedule(method, goal), Noise()
-    # Near the boundary any factorisation may fail. The steps that come next then take over.
-    with suppress(np.linalg.LinAlgError, OutOfTimeError):
-        while not noise.is_dominant:
-            plan, move = _plan(iterate, method, schedule)
-            error = schedule.error(iterate)
-            step = (t := _search(move, plan)) and move.step(t)
-            if not (step and region.contains(step.end.point)):  # the set has the last word
-                break
-            method.advance(step.end.frame.factors, plan, t)
-            # The estimate is for the step's origin. A step that gains more has disproved it.
-            is_disproved = -move.change(t) > 10 * (error + iterate.noise)
-            noise = Noise() if schedule.is_creeping or is_disproved else noise
-            noise.observe(move, t, error)
-            iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
-            error = math.inf if is_disproved else error
-            is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
-            may_be_optimal = (
-                is_centred
-                or error < min(schedule.wanted, _IDLE * method.gap)
-                or (plan.is_last and certificate.is_within(iterate, 3 * schedule.wanted))
-                or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
-            )
-            yield State(iterate, step, may_be_optimal, None, error, schedule.remainder)
+    while not noise.is_dominant:
+        plan, move = _plan(iterate, region, method, schedule)
+        error = schedule.error(iterate)
+        if not (step := (t := _search(move, plan)) and move.step(t)):
+            return "no share of their move lowers the cost plus the barrier"
+        if not region.contains(step.end.point):
+            return "one of them left the set"
+        method.advance(step.end.frame.factors, plan, t)
+        # The estimate is for the step's origin. A step that gains more has disproved it.
+        is_disproved = -move.change(t) > 10 * (error + iterate.noise)
+        noise = Noise() if schedule.is_creeping or is_disproved else noise
+        noise.observe(move, t, error)
+        iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
+        error = math.inf if is_disproved else error
+        is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
+        may_be_optimal = (
+            is_centred
+            or error < min(schedule.wanted, _IDLE * method.gap)
+            or (plan.is_last and certificate.is_within(iterate, 3 * schedule.wanted))
+            or (not method.order and move.relative_length() < _SHORT)  # there is no barrier
+        )
+        yield State(iterate, step, may_be_optimal, None, error, schedule.remainder)
+    return "noise in the derivatives hides what is left to gain"
 
 
-def _plan(iterate: Iterate, method: Interior, schedule: Schedule) -> tuple[Plan, Move]:
+def _plan(
+    iterate: Iterate, region: Region, method: Interior, schedule: Schedule
+) -> tuple[Plan, Move]:
     frame = iterate.frame
     is_linear = iterate.objective.is_linear and all(block.is_straight for block in method.blocks)
     with np.errstate(all="ignore"):
@@ -89,8 +131,12 @@ def _plan(iterate: Iterate, method: Interior, schedule: Schedule) -> tuple[Plan,
         curves = method.curves(plan)
     if not np.isfinite(plan.move).all():
         raise np.linalg.LinAlgError("Newton's move has overflowed.")
-    curve = curves[0] if frame.factors[0] is frame else joint_curve(curves)
-    return plan, Move("newton", iterate, frame.join(method.lift(plan)), curve)
+    return plan, Move(
+        "newton",
+        iterate,
+        frame.join(method.lift(plan)),
+        lambda t: region.join([at(t) for at in curves]),
+    )
 
 
 def _hessian(iterate: Iterate, parts: Sequence[Vector]) -> Sequence[Vector]:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.matrices import EPS, Array
-from ..oracles.set import FAR, Model, Region
+from ..oracles.region import Region
+from ..oracles.set import FAR, Model
 from ..problems.iterates import Iterate, Move, Step
 from .curvature import Curvature
 from .first_order import first_order_steps
 from .group import Group, Reduced
-from .progress import Stall
-from .state import Goal, State, Steps, follow
+from .state import Goal, Stall, State, Steps, follow
 
 #: A model is exact if it foretells the cost to this share of its gain, and is close by the second.
 _EXACT, _CLOSE = 1e-7, 0.1
@@ -31,8 +31,6 @@ _KEPT = 0.01
 _SHARES = (1.0, 0.99, 0.9, 0.7, *(0.5**k for k in range(1, 100)))
 #: A step that is cut to less than this share damps the next. A good one eases that by the second.
 _CUT, _EASING = 0.01, 10.0
-#: An eigenvalue that has shrunk to about this share of the start's is on its way to zero.
-_VANISHED = 1e-7
 #: Errors that fall more slowly than this are noise.
 _SLOWEST = 0.999
 #: The most steps that the other factors take in a turn.
@@ -41,8 +39,10 @@ _OTHER_STEPS = 200
 
 def proximal_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
     """They aim at an error that is lost in rounding, which no constant in the cost can hide."""
-    parts, start = region.parts or [region], iterate
-    players = [_Player(Group(region, i)) for i, part in enumerate(parts) if part.solves_models]
+    parts, start = region.parts, iterate
+    players = [
+        _Player(Group(region, i, part.models)) for i, part in enumerate(parts) if part.models
+    ]
     has_others = len(players) < len(parts)
     least, idle, end = math.inf, 0.0, _settled(iterate, region, goal)[0] if has_others else iterate
     last = math.inf
@@ -61,11 +61,10 @@ def proximal_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
             aim *= _EASING  # so that an earlier answer passes, whatever the solver's last digits
         if error <= FAR * aim:
             for player in players:
-                player.group.settle(end, error)
+                player.group.models.settle(*player.group.view(end), error)
         step = Step("newton", iterate, end, iterate.frame.difference(end.point))
-        remainder = -_VANISHED * end.frame.difference(start.point)
         is_still, is_adapting = end is iterate, any(turn.is_adapting for turn in turns)
-        yield State(end, None if is_still else step, error <= aim, None, error, remainder)
+        yield State(end, None if is_still else step, error <= aim, None, error)
         if is_still and not is_adapting:
             return
         has_gained = iterate.cost - end.cost > aim
@@ -116,10 +115,13 @@ class _Player:
             return _Turn(iterate)
         (frame, gradient), noise = group.view(iterate), min(_aim(iterate, goal), allowed)
         slopes = group.basis.pack(gradient)
-        curvature = Curvature(reduced.hessian, slopes, lambda: group.part.normals(frame))
+        curvature = Curvature(reduced.hessian, slopes, lambda: group.models.normals(frame))
         matrix, was_plain = curvature.damped(damping), damping == 1 and self._radii is None
-        model = group.part.minimise_model(frame, gradient, matrix, noise, allowed, self._radii)
+        model = group.models.minimise_model(frame, gradient, matrix, noise, allowed, self._radii)
         if model is None:
+            iterate.objective.notes.append(
+                "A proximal step gave up: no solver minimised its model."
+            )
             self._damping, self._radii = 1.0, None
             return _Turn(iterate, is_adapting=not was_plain)
         noise += model.resolution
@@ -134,7 +136,7 @@ class _Player:
             if model.is_feasible and misfit < _CLOSE and not group.has_others:
                 error = min(error, model.error + 2 * curvature.gain(self._misfit(move, matrix)))
         if error <= FAR * noise and not curvature.is_convex:
-            curvature = Curvature(reduced.hessian, slopes, lambda: group.part.normals(frame))
+            curvature = Curvature(reduced.hessian, slopes, lambda: group.models.normals(frame))
             if lower := self._escape(end, curvature, error + noise):
                 return _Turn(lower)
         return _Turn(end, error + reduced.gain, model.resolution)
@@ -188,10 +190,12 @@ class _Player:
 
     def _misfit(self, move: Move, matrix: Array) -> Array:
         """How far the gradient at the end is from the model's, which its multipliers balance."""
-        origin, end, pack = move.origin, move.at(1.0), self.group.basis.pack
+        origin, end, group = move.origin, move.at(1.0), self.group
         assert end is not None
         change = origin.frame.pull_back(end.frame, end.gradient) - origin.gradient
-        return pack(change) - matrix @ pack(move.direction)
+        return group.basis.pack(group.own(change)) - matrix @ group.basis.pack(
+            group.own(move.direction)
+        )
 
     def _escape(self, iterate: Iterate, curvature: Curvature, noise: float) -> Iterate | None:
         """A lower point, from models that trust an indefinite Hessian less.
@@ -207,8 +211,10 @@ class _Player:
                 trials += [(gradient + sign * gain**0.5 * tilt, matrix) for sign in (1, -1)]
             trials += [(gradient + sign * gain**0.5 * tilt, matrix / FAR**8) for sign in (1, -1)]
         for slope, bend in trials:
-            part = copy.copy(self.group.part)  # so that the set keeps the true model's multipliers
-            if model := part.minimise_model(frame, slope, bend, noise, math.inf, None):
+            models = copy.copy(
+                self.group.models
+            )  # so that the set keeps the true model's multipliers
+            if model := models.minimise_model(frame, slope, bend, noise, math.inf, None):
                 move = self.group.move(iterate, model.answer)
                 for t in _SHARES[:40:3]:
                     if move.change(t) < -10 * noise and (step := move.step(t)):

@@ -7,6 +7,13 @@ from typing import NamedTuple, Protocol
 from ..geometry.frame import Vector
 from ..problems.iterates import Iterate, Move, Step
 
+#: A change of the cost by this share is rounding.
+_ROUNDING = 1e-13
+#: A method has stalled after so many steps without a record.
+_STALLED = 10
+#: A step of fewer roundings than this sets none: among many such, some are short by chance.
+_SHAKEN = 16
+
 
 class State(NamedTuple):
     """An iterate, with what the method that reached it knows of the way ahead."""
@@ -56,3 +63,25 @@ def follow(
         if state.step and any(end(state) for end in ends):
             break
     return state
+
+
+class Stall:
+    """Holds once neither the cost nor the length of the steps has set a record for a while."""
+
+    def __init__(self) -> None:
+        self.least_cost = self._shortest = math.inf
+        self._count = self._last_record = 0
+
+    def __call__(self, state: State) -> bool:
+        assert state.step is not None
+        iterate, length = state.iterate, state.step.length
+        self._count += 1
+        if iterate.known_cost is None:  # a step rule that ignores the cost is not judged by it
+            self._last_record = self._count
+        elif (cost := iterate.cost) < self.least_cost - _ROUNDING * abs(cost):
+            self.least_cost, self._last_record = cost, self._count
+        frame = iterate.frame
+        is_rounding = frame.relative_length(state.step.vector) < _SHAKEN * frame.rounding_error
+        if length < 0.9 * self._shortest and not is_rounding:
+            self._shortest, self._last_record = length, self._count
+        return self._count > self._last_record + _STALLED

@@ -6,40 +6,43 @@ from helpers import by_hand, gaussian, solve
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_fw.interior.vectors import BoxBlock
-from pymanopt_fw.oracles.adapter import ProjectingOracle
-from pymanopt_fw.oracles.set import EUCLIDEAN, Answer, Region
+from pymanopt_fw.oracles.adapter import OwnOracle
+from pymanopt_fw.oracles.set import EUCLIDEAN, Answer, Cones, Projection, Set
 
 N = 20
 
 
-class Simplex(Region):
+class Simplex(Set):
     geometries = (EUCLIDEAN,)
 
     def vertex(self, frame, gradient, geometry):
         end = np.eye(N)[gradient.argmin()]
         return Answer.of(frame, gradient, end, end - frame.point, gradient @ (frame.point - end))
 
-    def start(self, level=None, generic=False):
+    def start(self):
         return np.full(N, 1 / N)
 
     def violation(self, point):
         return None if point.min() >= 0 and abs(point.sum() - 1) < 1e-12 else "it is outside"
 
-    def project(self, point):
-        sums = np.cumsum(np.sort(point)[::-1])
-        return np.maximum(point - np.max((sums - 1) / np.arange(1, N + 1)), 0)
 
-    def block(self, frame):
-        return BoxBlock(frame, np.zeros(N), np.full(N, np.inf), self.equalities)
+def nearest(point):
+    sums = np.cumsum(np.sort(point)[::-1])
+    return np.maximum(point - np.max((sums - 1) / np.arange(1, N + 1)), 0)
 
 
+@pytest.mark.parametrize("projection", [Projection(nearest), None], ids=["projected", "not"])
 @pytest.mark.parametrize("equalities", [np.ones((1, N)), None], ids=["right", "faulty"])
-def test_newton_steps_stay_in_the_set_whatever_its_block_says(equalities, rng):
-    class Oracle(ProjectingOracle):
-        def _region(self, manifold):
-            region = Simplex(manifold)
-            region.equalities = equalities
-            return region
+def test_newton_steps_stay_in_the_set_whatever_its_block_says(equalities, projection, rng):
+    class Oracle(OwnOracle):
+        def _set(self, manifold):
+            own = Simplex(manifold)
+            own.projection = projection
+            own.cones = Cones(
+                lambda frame: BoxBlock(frame, np.zeros(N), np.full(N, np.inf), equalities),
+                lambda frame: frame.difference(own.start()),
+            )
+            return own
 
     root = np.geomspace(1, 1e-3, N)[:, None] * np.linalg.qr(gaussian(rng, (N, N))).Q
     answer = np.append(np.zeros(4), rng.dirichlet(np.ones(N - 4)))
@@ -55,3 +58,5 @@ def test_newton_steps_stay_in_the_set_whatever_its_block_says(equalities, rng):
     if equalities is not None:
         assert result.converged and "newton" in log["step_kind"]
         assert result.cost == pytest.approx(1, abs=1e-9)
+    else:
+        assert any("left the set" in text for _, text in result.log["notes"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -20,11 +21,10 @@ from ...geometry.matrices import (
 )
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_number
-from ...interior.block import Block
 from ..adapter import ProjectingOracle
 from ..interval.chords import SHIFTS
-from ..interval.contact import Contact, touching, unpressed
-from ..interval.oracle import IntervalRegion
+from ..interval.contact import Contact, touching
+from ..interval.oracle import IntervalSet
 from ..interval.sides import Sides, identity_on
 from ..interval.starts import scatter
 from ..interval.vertices import best_on_chord
@@ -38,11 +38,16 @@ from ..set import (
     SHRINK,
     ActiveConstraint,
     Answer,
+    Boundary,
+    Cones,
     Face,
+    Projection,
     Ray,
-    Region,
+    Set,
+    Shortcuts,
+    Starts,
 )
-from ..spectral import FROBENIUS, Mirror, SpectralSet, within_reach
+from ..spectral import FROBENIUS, Mirror, MirrorSteps, within_reach
 from .block import ConditionBlock
 
 
@@ -72,24 +77,30 @@ class ConditionOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return f"ConditionOracle({self._limit:g}, {self._sides})"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "ConditionOracle")
         lower = 0.0 if self._sides.lower is None else float(self._sides.lower)
         upper = math.inf if self._sides.upper is None else float(self._sides.upper)
         if upper <= self._limit * lower:
-            return IntervalRegion(manifold, interval)
+            return IntervalSet(manifold, interval)
         return _Conditioned(manifold, self._limit, lower, upper)
 
 
-class _Conditioned(Region[PositiveFrame], SpectralSet):
+class _Conditioned(Set[PositiveFrame]):
     geometries = GEODESIC, EUCLIDEAN
 
     def __init__(self, manifold: Manifold, limit: float, lower: float, upper: float) -> None:
         super().__init__(manifold)
-        self.form, self._identity = self, identity_on(manifold)
+        self._identity = identity_on(manifold)
         self._limit, self._lower, self._upper = limit, lower, upper
         self._highest = upper / limit  # of τ
-        self.is_open = lower == 0 or upper == math.inf
+        self.projection = Projection(self._project, partial(MirrorSteps, self._mirror_step))
+        if limit > 1:  # else the set has no inside
+            block = partial(ConditionBlock, limit=limit, lowest=lower, highest=self._highest)
+            self.cones = Cones(block, self._inward)
+        self.boundary, self.shortcuts = Boundary(self._active, self._face), Shortcuts(self._bound)
+        self.starts = Starts(self._levels, partial(self._start, generic=True))
+        self.rays = self._rays if lower == 0 or upper == math.inf else None
 
     def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer:
         floors = self._best_floors(frame, gradient, EUCLIDEAN)[0]
@@ -105,10 +116,9 @@ class _Conditioned(Region[PositiveFrame], SpectralSet):
             values, axes = best_on_chord(gradient, spectrum)
             end = hermitian(compose(values, frame.factor @ axes))
             direction = hermitian(compose(np.log(values), axes))
-        bound = self.ask_bound(frame, gradient, geometry)
-        return Answer.of(frame, gradient, end, direction, bound).not_uphill(frame)
+        return Answer.of(frame, gradient, end, direction).not_uphill(frame)
 
-    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
+    def _bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
         shifts = [0.0]
         if sense == NEAR:  # as for an interval, with a multiplier on the whitened trace
             shifts += (max(-np.linalg.eigvalsh(gradient).min(), 0) * SHIFTS).tolist()
@@ -119,14 +129,17 @@ class _Conditioned(Region[PositiveFrame], SpectralSet):
         )
         return max(float(min(bounds)), 0.0)
 
-    def levels(self) -> tuple[float, float] | None:
+    def _levels(self) -> tuple[float, float] | None:
         low = math.log(self._lower) + 0.3 if self._lower else -OPEN_RANGE
         high = math.log(self._upper) - 0.3 if self._upper < math.inf else OPEN_RANGE
         return (low, high) if high - low > math.log(LOOSE) else None
 
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
+    def start(self) -> Array:
+        return self._start(None, generic=False)
+
+    def _start(self, level: float | None, generic: bool) -> Array:
         if level is None:
-            level = math.log(self._lower * self._upper) / 2 if not self.is_open else 0.0
+            level = 0.0 if self.rays else math.log(self._lower * self._upper) / 2
         return self._inside(np.full(self._identity.shape[:-2], math.exp(level)), generic)
 
     def violation(self, point: Array) -> str | None:
@@ -143,31 +156,26 @@ class _Conditioned(Region[PositiveFrame], SpectralSet):
             return f"it has the eigenvalue {largest.max():.9g}, above the upper bound"
         return None
 
-    def project(self, point: Array) -> Array:
+    def _project(self, point: Array) -> Array:
         if not self.violation(point):
             return point
         size = np.abs(point).max() + self._lower or 1.0
         low, high = size * np.array([EPS / self._limit, point.shape[-1]])
         return self._nearest(FROBENIUS, point, low, high)[0]
 
-    def nearest(
+    def _mirror_step(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool]:
         return self._nearest(mirror, target, *within_reach(frame.point))
 
-    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
-        return Face(unpressed(self._contact(frame, gradient)[0].pressure), self.project)
+    def _face(self, frame: PositiveFrame, gradient: Array) -> Face:
+        return Face(self._contact(frame, gradient)[0].unpressed())
 
-    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
+    def _inward(self, frame: PositiveFrame) -> Array:
         sizes = np.exp(np.linalg.slogdet(frame.point)[1] / frame.point.shape[-1])
         return frame.difference(self._inside(sizes, generic=True))
 
-    def block(self, frame: PositiveFrame) -> Block | None:
-        if self._limit == 1:
-            return None
-        return ConditionBlock(frame, self._limit, self._lower, self._highest)
-
-    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
+    def _rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
         sizes = trace(frame.point)[..., None, None]
         if self._upper == math.inf:
             yield Ray(True, FAR * self._identity * (sizes == sizes.max()) * (sizes > FAR * FAR))
@@ -176,7 +184,7 @@ class _Conditioned(Region[PositiveFrame], SpectralSet):
                 False, self._identity * (sizes == sizes.min()) * (sizes < 1 / FAR / FAR) * SHRINK
             )
 
-    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         contact, least, touches = self._contact(frame, gradient)
         pushes = contact.active()
         up, down = (

@@ -9,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ...geometry.basis import Basis
 from ...geometry.manifolds import is_a
 from ..adapter import ProjectingOracle
-from ..set import Region
+from ..set import Set
 
 #: A Newton step holds several dense matrices of this order, and so does the solver.
 _MOST_UNKNOWNS = 5_050
@@ -68,8 +68,8 @@ class CvxpyOracle(ProjectingOracle):
             f"CvxpyOracle({', '.join(given + [f'solver={self._solver!r}'] * bool(self._solver))})"
         )
 
-    def _region(self, manifold: Manifold) -> Region:
-        from .set import ConicRegion
+    def _set(self, manifold: Manifold) -> Set:
+        from .set import ConicSet
 
         factors = manifold.manifolds if isinstance(manifold, Product) else [manifold]
         if not all(is_a(factor, *Basis.KINDS) for factor in factors):
@@ -83,4 +83,4 @@ class CvxpyOracle(ProjectingOracle):
                 f"The manifold has {unknowns:,} unknowns, and CvxpyOracle takes {_MOST_UNKNOWNS:,} "
                 "at most. SpectrahedronOracle and BoxOracle take far more."
             )
-        return ConicRegion(manifold, self._constraints, self._penalty, self._solver)
+        return ConicSet(manifold, self._constraints, self._penalty, self._solver)

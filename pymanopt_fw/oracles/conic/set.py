@@ -9,11 +9,12 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.basis import Basis
-from ...geometry.frame import Frame, Point, Vector
+from ...geometry.frame import Frame, Point, Vector, only
 from ...geometry.matrices import Array, outer
 from ...geometry.positive import PositiveFrame
 from ...inputs.clock import search_deadline
 from ..interval.contact import matrix_rays
+from ..memo import Memo
 from ..set import (
     EUCLIDEAN,
     FAR,
@@ -22,9 +23,13 @@ from ..set import (
     OPEN_RANGE,
     ActiveConstraint,
     Answer,
+    Boundary,
     Model,
+    Projection,
     Ray,
-    Region,
+    Set,
+    Shortcuts,
+    Starts,
 )
 from .members import Members
 from .models import described, held_normals, way_out
@@ -48,8 +53,8 @@ _MARGIN = 10
 _GRACE = 0.5
 
 
-class ConicRegion(Region):
-    solves_models = is_open = True
+class ConicSet(Set):
+    """It is its own ``ModelSolver``."""
 
     def __init__(
         self,
@@ -67,6 +72,9 @@ class ConicRegion(Region):
         self._is_flat = not self._basis.is_positive.any()
         self._is_cone = not self._problems.rows.offset.any()
         self.geometries = (EUCLIDEAN, GEODESIC) if self._is_flat else (EUCLIDEAN,)
+        self.models, self.projection, self.rays = self, Projection(self._project), self._rays
+        self.boundary, self.starts = Boundary(self._active), Starts(self._levels, self.start)
+        self.shortcuts, self._memo = Shortcuts(self._bound, self._rough_vertex), Memo()
         self._start: Array | None = None
         # The first full point that was asked about, and the last Newton subproblem.
         self._first = np.zeros(0)
@@ -74,7 +82,7 @@ class ConicRegion(Region):
         # A point with its gradient, at which Newton steps have found so little left to gain.
         self._settled = b"", math.inf
 
-    def start(self, level: float | None = None, generic: bool = False) -> Point:
+    def start(self, level: float | None = None) -> Point:
         if self._start is None:
             request = self._patient()._replace(feasible=self._members.admits)
             full = start_or_blame(self._statement, self._problems, self._basis, request)
@@ -83,7 +91,7 @@ class ConicRegion(Region):
                 self._members.lifted[self._start.tobytes()] = full
         return self._basis.unpack(self._start * math.exp(level or 0.0))
 
-    def levels(self) -> tuple[float, float] | None:
+    def _levels(self) -> tuple[float, float] | None:
         def furthest(sign: float) -> float:
             levels = [sign * OPEN_RANGE / 2**k for k in range(6)]
             if not self.contains(self.start(levels[-1])):
@@ -100,7 +108,7 @@ class ConicRegion(Region):
             return None
         found = self._linear(frame, gradient) or self._linear(frame, gradient, FAR)
         answer = self._answer(frame, gradient, found)
-        if found and found.is_held and not (self.is_plain or self._basis.is_positive.all()):
+        if found and found.is_held and self.models and not self._basis.is_positive.all():
             answer = answer._replace(gap_bound=self._estimate(frame, gradient))
         if not (found and found.is_at_edge):
             return answer
@@ -108,19 +116,20 @@ class ConicRegion(Region):
         direction = _SHORT * answer.direction
         return Answer(frame.chord(direction)(1.0), direction, _SHORT * answer.gap, answer.gap_bound)
 
-    def rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
+    def _rough_vertex(self, frame: Frame, gradient: Vector, geometry: str) -> Answer | None:
         if geometry in self.geometries and self._estimate(frame, gradient) < math.inf:
-            return Answer(frame.point, 0 * gradient, 0.0, None)  # no point is lower
-        return self.ask(frame, gradient, geometry)
+            return Answer(frame.point, 0 * gradient, 0.0)  # no point is lower
+        return self.vertex(frame, gradient, geometry)
 
-    def bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
+    def _bound(self, frame: Frame, gradient: Vector, sense: str) -> float | None:
         estimate = self._estimate(frame, gradient)
         is_open = sense == NEAR or self._is_cone
         if estimate < math.inf and (is_open or not self._linear(frame, gradient)):
             return estimate
         if sense == NEAR and self._basis.is_positive.all():
             return self._answer(frame, gradient, self._linear(frame, gradient, _NEARBY)).gap_bound
-        return super().bound(frame, gradient, sense)
+        answer = self.vertex(frame, gradient, EUCLIDEAN)
+        return answer and answer.gap_bound
 
     def minimise_model(
         self,
@@ -166,7 +175,7 @@ class ConicRegion(Region):
     def violation(self, point: Point) -> str | None:
         return self._members.violation(self._basis.pack(point))
 
-    def project(self, point: Point) -> Point:
+    def _project(self, point: Point) -> Point:
         x, size = self._basis.pack(point), self._basis.size
         is_plain = self._problems.width == size  # so the rows can tell a miss from rounding
         if self.contains(point) and (not is_plain or is_met(self._problems.rows, x, 0 * x)):
@@ -177,10 +186,7 @@ class ConicRegion(Region):
             return self._basis.unpack(self._problems.minimise(program, Scale(), request).point)
         return self.start()
 
-    def inward(self, frame: Frame, gradient: Vector) -> Vector:
-        return 0 * gradient  # a vertex from an interior-point solver is never the point itself
-
-    def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
+    def _rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
         if self._newton and self._estimate(frame, gradient) == math.inf:
             penalty = self._program(frame, 0 * gradient)
             if (way := way_out(self._newton, penalty, self._first)) is not None:
@@ -194,11 +200,10 @@ class ConicRegion(Region):
                 if found := self._at_answer(frame, gradient):
                     # The cost, the penalty and the constraints together balance the cone's push.
                     push = factor.from_euclidean(frame.split(self._basis.unpack(found.push))[index])
-                    parts = [0 * part for part in frame.split(gradient)]
-                    parts[index] = ray.direction
-                    yield Ray(False, frame.join(parts), -factor.inner(push + slope, ray.direction))
+                    way = frame.join(only(index, ray.direction, frame.split(gradient)))
+                    yield Ray(False, way, -factor.inner(push + slope, ray.direction))
 
-    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
         if not (found := self._at_answer(frame, gradient)):
             return {}
         self._problems.compiled.publish(found.solution.x, found.solution.duals)
@@ -219,21 +224,22 @@ class ConicRegion(Region):
 
     def _linear(self, frame: Frame, gradient: Vector, reach: float = 0.0) -> Minimum | None:
         """The vertex, within so many of the point's lengths if ``reach`` is given."""
-        known, key = self._known(frame, gradient), ("linear", reach)
-        if key not in known:
-            program, known[key] = self._program(frame, gradient), None
-            request = Request(self._solver, self.deadline, feasible=self._members.admits)
-            scale = Scale(0.0, self._newton.solution.scale.forces if self._newton else 0.0)
-            radii = reach * self._lengths(program) if reach else None
-            with suppress(SolveError):
-                known[key] = self._problems.minimise(program, scale, request, radii)
-        return known[key]
+        return self._memo(self._solve_linear, frame, gradient, reach)
+
+    def _solve_linear(self, frame: Frame, gradient: Vector, reach: float) -> Minimum | None:
+        program = self._program(frame, gradient)
+        request = Request(self._solver, self.deadline, feasible=self._members.admits)
+        scale = Scale(0.0, self._newton.solution.scale.forces if self._newton else 0.0)
+        radii = reach * self._lengths(program) if reach else None
+        with suppress(SolveError):
+            return self._problems.minimise(program, scale, request, radii)
+        return None
 
     def _lengths(self, program: Program) -> Array:
         """A positive point's sizes. For a vector, they are how far it has come, or is to go."""
         x, size = program.origin, self._basis.size
         lengths = np.maximum(np.abs(x - self._first), find_units(program, Scale())[0])
-        if self.is_plain:  # no curvature is known, so the bound answers for the points nearby
+        if not self.models:  # no curvature is known, so the bound answers for the points nearby
             lengths = np.full(size, np.abs(x[:size]).max() or 1.0)
         return np.where(self._basis.is_positive, self._basis.units(x[:size]), lengths[:size])
 

@@ -61,16 +61,11 @@ class Contact:
             if touches.any()
         }
 
-    @property
-    def pressure(self) -> Array:
-        return self._pushes[0] + self._pushes[1]
-
-
-def unpressed(pressure: Array) -> Callable[[Array], Array]:
-    """The projection on the moves that leave alone each direction that is pressed on."""
-    values, vectors = eigh(pressure)
-    projector = compose(1.0 * (np.abs(values) <= _TOUCHING * np.abs(values).max()), vectors)
-    return lambda vector: congruence(projector, vector)
+    def unpressed(self) -> Callable[[Array], Array]:
+        """The projection on the moves that leave alone each direction that is pressed on."""
+        values, vectors = eigh(self._pushes[0] + self._pushes[1])
+        projector = compose(1.0 * (np.abs(values) <= _TOUCHING * np.abs(values).max()), vectors)
+        return lambda vector: congruence(projector, vector)
 
 
 def matrix_rays(frame: PositiveFrame, down: bool, up: bool) -> Iterator[Ray]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...geometry.matrices import Array, congruence, inner, outer, svd
 from ...geometry.positive import PositiveFrame
-from ...steps.secants import SpectralLength
+from ..projected import SpectralLength
 
 #: A step dX has the length ‖X^(p-1)/2 dX X^(p-1)/2‖. Power 0 is the manifold's metric, which suits
 #: likelihoods; 1 is Frobenius's, for least squares; 1/2 suits the Wasserstein distance.

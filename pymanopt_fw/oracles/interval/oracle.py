@@ -1,6 +1,6 @@
-"""The public oracle for an interval, and its region."""
+"""The public oracle for an interval, and its set."""
 
-from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +10,27 @@ from ...geometry.interval import Interval
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
 from ...inputs import read_choice, read_number
-from ...interior.block import Block
 from ...interior.matrices import MatrixBlock
 from ..adapter import ProjectingOracle
-from ..set import EUCLIDEAN, FAR, GEODESIC, NEAR, ActiveConstraint, Answer, Face, Ray, Region
+from ..set import (
+    EUCLIDEAN,
+    FAR,
+    GEODESIC,
+    NEAR,
+    Answer,
+    Boundary,
+    Cones,
+    Face,
+    Projection,
+    Set,
+    Shortcuts,
+    Starts,
+)
 from .chords import chord_bound, far_above, near_bound
-from .contact import Contact, matrix_rays, unpressed
+from .contact import Contact, matrix_rays
 from .sides import Sides, identity_on
-from .starts import Starts, toward_middle
+from .starts import Midline, toward_middle
+from .steps import IntervalSteps
 from .vertices import WhitenedInterval, best_on_chord
 
 
@@ -56,12 +69,12 @@ class IntervalOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return f"IntervalOracle({self._sides}, method={self._method!r})"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "IntervalOracle")
-        return IntervalRegion(manifold, interval, self._method, self._accuracy)
+        return IntervalSet(manifold, interval, self._method, self._accuracy)
 
 
-class IntervalRegion(Region[PositiveFrame]):
+class IntervalSet(Set[PositiveFrame]):
     geometries = GEODESIC, EUCLIDEAN
 
     def __init__(
@@ -72,42 +85,50 @@ class IntervalRegion(Region[PositiveFrame]):
         accuracy: float | None = None,
     ) -> None:
         super().__init__(manifold)
-        self.form = self._interval = interval
-        self.is_open = interval.lower is None or interval.upper is None
-        self._method, self._accuracy = method, accuracy
-        self._starts: Starts | None = None
+        self._interval, self._method, self._accuracy = interval, method, accuracy
+        self._midline = midline = cache(lambda: Midline(interval, identity_on(manifold)))
+        self.starts = Starts(lambda: midline().levels, lambda level: midline().at(level, True))
+        self.projection = Projection(interval.clip, partial(IntervalSteps, interval))
+        self.cones = Cones(
+            partial(MatrixBlock, interval=interval), partial(toward_middle, interval), self._growth
+        )
+        self.boundary = Boundary(
+            lambda frame, gradient: Contact(interval, frame, gradient).active(),
+            lambda frame, gradient: Face(Contact(interval, frame, gradient).unpressed()),
+        )
+        self.shortcuts, self.extent = (
+            Shortcuts(self._bound),
+            lambda frame: interval.height(frame.point),
+        )
+        down, up = interval.lower is None, interval.upper is None
+        if down or up:
+            self.rays = lambda frame, gradient: matrix_rays(frame, down, up)
 
     def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer:
         if geometry == EUCLIDEAN:
             interval = self._interval.closed(frame.point / FAR, far_above(frame.point))
             end = WhitenedInterval(interval, frame).linear_point(gradient)
-            answer = Answer.of(frame, gradient, end, frame.difference(end), None).not_uphill(frame)
-            return answer._replace(gap_bound=self.ask_bound(frame, gradient, EUCLIDEAN))
+            return Answer.of(frame, gradient, end, frame.difference(end)).not_uphill(frame)
         interval = self._closed(frame)
         whitened = WhitenedInterval(interval, frame)
-        bound = self.ask_bound(frame, gradient, GEODESIC)
-        assert bound is not None
         if self._method == "sign":
             vertex = whitened.sign_vertex(gradient)
         else:
             vertex = best_on_chord(gradient, whitened.linear_vertex(gradient))
         if self._accuracy is not None:
-            vertex = whitened.refine(gradient, vertex, bound, self._accuracy)
+            vertex = whitened.refine(gradient, vertex, whitened.gap_bound(gradient), self._accuracy)
         values, vectors = vertex
         end = interval.clip(hermitian(compose(values, frame.factor @ vectors)))
-        answer = Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)), bound)
+        answer = Answer.of(frame, gradient, end, hermitian(compose(np.log(values), vectors)))
         return answer if self._method == "sign" else answer.not_uphill(frame)
 
-    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
+    def _bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
         if sense == GEODESIC:
             return WhitenedInterval(self._closed(frame), frame).gap_bound(gradient)
         return (near_bound if sense == NEAR else chord_bound)(self._interval, frame, gradient)
 
-    def levels(self) -> tuple[float, float] | None:
-        return self._family().levels
-
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
-        return self._family().at(level, generic)
+    def start(self) -> Array:
+        return self._midline().at(None, generic=False)
 
     def violation(self, point: Array) -> str | None:
         return self._interval.violation(point)
@@ -115,26 +136,13 @@ class IntervalRegion(Region[PositiveFrame]):
     def contains(self, point: Array) -> bool:
         return self._interval.contains(point)
 
-    def project(self, point: Array) -> Array:
-        return self._interval.clip(point)
-
-    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
-        return Face(unpressed(self._touch(frame, gradient).pressure), self.project)
-
-    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
-        return toward_middle(self._interval, frame)
-
-    def extent(self, frame: PositiveFrame) -> float:
-        return self._interval.height(frame.point)
-
-    def block(self, frame: PositiveFrame) -> Block:
-        return MatrixBlock(frame, self._interval)
-
-    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
-        return matrix_rays(frame, self._interval.lower is None, self._interval.upper is None)
-
-    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
-        return self._touch(frame, gradient).active()
+    def _growth(self, frame: PositiveFrame, growth: Array) -> Array:
+        """G(G + R)⁻¹R is below both the move G and the room R, and near the smaller."""
+        if self._interval.upper is None:
+            return growth
+        room = compose(*self._interval.room_above(frame.factor))
+        total = growth + room + 1e-9 * np.eye(room.shape[-1])
+        return hermitian(growth @ np.linalg.solve(total, room))
 
     def _closed(self, frame: PositiveFrame) -> Interval:
         closed = self._interval.closed(frame.point / FAR, frame.point * FAR)
@@ -144,13 +152,3 @@ class IntervalRegion(Region[PositiveFrame]):
         if self._interval.upper is None:
             closed.upper_factor = frame.factor * FAR**0.5
         return closed
-
-    def _family(self) -> Starts:
-        self._starts = self._starts or Starts(self._interval, identity_on(self.manifold))
-        return self._starts
-
-    def _touch(self, frame: PositiveFrame, gradient: Array) -> Contact:
-        known = self._known(frame, gradient)
-        if Contact not in known:
-            known[Contact] = Contact(self._interval, frame, gradient)
-        return known[Contact]

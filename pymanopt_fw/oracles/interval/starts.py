@@ -27,7 +27,7 @@ _SCATTER = 0.1
 _APART = 0.3
 
 
-class Starts:
+class Midline:
     """Points near the geodesic from L to U, which is C diag(exp(level · rates)) C*.
 
     Attributes:

@@ -6,8 +6,7 @@ from ...geometry.frame import Curve, Vector
 from ...geometry.interval import Interval
 from ...geometry.matrices import Array, adjoint, congruence, inner, norm
 from ...geometry.positive import PositiveFrame
-from ..projected import ProjectedSteps
-from ..set import ending_at
+from ..projected import ProjectedSteps, ending_at
 from .metric import FittedMetric
 from .projection import Neighbourhood
 from .vertices import WhitenedInterval
@@ -36,7 +35,7 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
             is_closed = self._interval.lower is not None and self._interval.upper is not None
             self.failing = self._is_linear and not is_closed  # such steps only shrink or grow it
         self._metric.move_to(frame, secant)
-        self.rescaled = self._metric.power > 0
+        self.has_own_metric = self._metric.power > 0
         self._last = frame, gradient
 
     def propose(self) -> tuple[Vector, Curve]:

@@ -65,6 +65,12 @@ class FeasibleSet:
         direction = self.rows.restore(above, like=self.start, share=0.0)
         return (base, direction) if norm(direction) > 0.5 * norm(above) else None
 
+    @property
+    def is_diagonal_free(self) -> bool:
+        """Whether the diagonal may grow at will, as it may under a pattern of zeros."""
+        on_diagonal = abs(self.rows.matrix) @ self.rows.packing.pack(stacked(self.identity)[0])
+        return self.interval.upper is None and not on_diagonal.any()
+
     def has_room(self, point: Array, share: float) -> bool:
         return has_room(self.interval, self.rows, point, share)
 

@@ -9,13 +9,13 @@ from ...geometry.manifolds import point_shape
 from ...geometry.matrices import stacked
 from ...inputs import check_labels
 from ..adapter import ProjectingOracle
-from ..interval.oracle import IntervalRegion
+from ..interval.oracle import IntervalSet
 from ..interval.sides import Sides, identity_on
-from ..set import Region
+from ..set import Set
 from .arguments import Arguments
 from .constraints import Constraints
 from .feasible_set import FeasibleSet
-from .set import SliceRegion
+from .set import SliceSet
 
 
 class SpectrahedronOracle(ProjectingOracle):
@@ -58,18 +58,16 @@ class SpectrahedronOracle(ProjectingOracle):
     def __repr__(self) -> str:
         return f"SpectrahedronOracle({self._sides}{self._arguments})"
 
-    def _region(self, manifold: Manifold) -> Region:
+    def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "SpectrahedronOracle")
         key = type(manifold), point_shape(manifold)
         if key not in self._fitted:
             identity = identity_on(manifold)
             constraints = Constraints(self._arguments, stacked(identity)[0])
             if not len(constraints.low):
-                return IntervalRegion(manifold, interval)
+                return IntervalSet(manifold, interval)
             self._fitted[key] = FeasibleSet(interval, constraints, identity)
         feasible = self._fitted[key]
         return (
-            SliceRegion(manifold, feasible)
-            if len(feasible.rows)
-            else IntervalRegion(manifold, interval)
+            SliceSet(manifold, feasible) if len(feasible.rows) else IntervalSet(manifold, interval)
         )

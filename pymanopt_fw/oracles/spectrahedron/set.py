@@ -13,10 +13,8 @@ from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
-    adjoint,
     compose,
     eigh,
-    gram,
     hermitian,
     inner,
     invert_positive,
@@ -29,10 +27,26 @@ from ...interior.method import Interior
 from ...interior.programs import minimise
 from ...interior.slices import SliceBlock
 from ..interval.chords import chord_bound, near_bound
-from ..interval.contact import Contact, matrix_rays, touching, unpressed
-from ..interval.starts import Starts, toward_middle
-from ..set import EUCLIDEAN, FAR, NEAR, OPEN_RANGE, ActiveConstraint, Answer, Face, Ray, Region
-from ..spectral import FROBENIUS, LOG_DET, Mirror, SpectralSet, within_reach
+from ..interval.contact import Contact, matrix_rays, touching
+from ..interval.starts import Midline, toward_middle
+from ..memo import Memo
+from ..set import (
+    EUCLIDEAN,
+    FAR,
+    NEAR,
+    OPEN_RANGE,
+    ActiveConstraint,
+    Answer,
+    Boundary,
+    Cones,
+    Face,
+    Projection,
+    Ray,
+    Set,
+    Shortcuts,
+    Starts,
+)
+from ..spectral import FROBENIUS, LOG_DET, Mirror, MirrorSteps, within_reach
 from .dual import Dual
 from .feasible_set import FeasibleSet
 
@@ -45,22 +59,36 @@ _NEAREST = 1e-7
 _GROWN, _RECEDING = 1e10, 1e-7
 
 
-class SliceRegion(Region[PositiveFrame], SpectralSet):
+class SliceSet(Set[PositiveFrame]):
     """Any multipliers give a bound, and those of the step that led to a point give a good one."""
 
     geometries = (EUCLIDEAN,)
-    is_costly = True
 
     def __init__(self, manifold: Manifold, feasible: FeasibleSet) -> None:
         super().__init__(manifold)
-        self.form, self._set, self._rows = self, feasible, feasible.rows
+        self._set, self._rows, self._memo = feasible, feasible.rows, Memo()
         self._latest = np.zeros((*feasible.identity.shape[:-2], len(feasible.rows)))
         self._learnt: weakref.WeakKeyDictionary[Frame, Array] = weakref.WeakKeyDictionary()
-        self.is_open = feasible.enclosure.lower is None or feasible.enclosure.upper is None
-        self.is_failing = feasible.numbers is None
+        self._can_mirror = feasible.numbers is not None  # until a projection fails
+        self.projection = Projection(
+            self._project,
+            lambda: MirrorSteps(self._mirror_step, True, not self._can_mirror),
+            self._nearby,
+        )
+        if feasible.is_practical:
+            growth = _diagonal_part if feasible.is_diagonal_free else None
+            self.cones = Cones(self._own_block, lambda f: f.difference(self._anchor(f)), growth)
+        self.boundary, self.starts = (
+            Boundary(self._active, self._face),
+            Starts(self._levels, self.start),
+        )
+        self.shortcuts = Shortcuts(self._known_bound, self._rough_vertex)
+        self.extent = lambda frame: feasible.interval.height(frame.point)
+        if feasible.enclosure.lower is None or feasible.enclosure.upper is None:
+            self.rays = self._rays
 
     def vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer | None:
-        rough = self.rough_vertex(frame, gradient, geometry)
+        rough = self._rough_vertex(frame, gradient, geometry)
         if rough is None or not self._set.is_practical or self._is_stationary(frame, gradient):
             return rough
         interval, point = self._set.interval, frame.point
@@ -70,10 +98,10 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
         noise = 1e-12 * norm(gradient)
         end = self._minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
-        end = end + (point - end) * (self.is_open / FAR)  # it stays clear of singular
-        end, multipliers = self.restore(end), block.multipliers.reshape(self._latest.shape)
+        end = end + (point - end) * (bool(self.rays) / FAR)  # it stays clear of singular
+        end, multipliers = self._nearby(end), block.multipliers.reshape(self._latest.shape)
         answer, bound = (
-            Answer.of(frame, gradient, end, frame.difference(end), None),
+            Answer.of(frame, gradient, end, frame.difference(end)),
             rough.gap_bound,
         )
         if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < (bound or 0.0):
@@ -82,11 +110,11 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         answer = max(answer, rough, key=lambda each: each.gap)
         return answer._replace(gap_bound=max(bound or 0.0, answer.gap))
 
-    def rough_vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer | None:
+    def _rough_vertex(self, frame: PositiveFrame, gradient: Array, geometry: str) -> Answer | None:
         """A feasible point down the slope of the Lagrangian."""
         if geometry != EUCLIDEAN:
             return None
-        bound = self.ask_bound(frame, gradient, EUCLIDEAN)
+        bound = self._known_bound(frame, gradient, EUCLIDEAN)
         if not self._is_stationary(frame, gradient):
             slope = gradient + self._push(frame)
             change = frame.tangent(slope * (-1 / (norm(slope) or 1.0)))
@@ -98,20 +126,22 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
                     return answer
         return Answer(frame.point, 0 * gradient, 0.0, bound)
 
-    def bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float | None:
-        if sense not in (EUCLIDEAN, NEAR):
-            return None
+    def _known_bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
+        return self._memo(self._quick_bound, frame, gradient, sense)
+
+    def _quick_bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
+        """From the multipliers that are at hand."""
         if self._rows.equalities == self._rows.packing.size:  # the set is one point
             return 0.0
         if not (self._learnt or self._latest.any()) and self._set.is_practical:
             self._estimate(frame, gradient)
         return self._bound(frame, gradient, sense, self._multipliers(frame) * bool(gradient.any()))
 
-    def levels(self) -> tuple[float, float] | None:
-        is_loose = Starts(self._set.interval, self._set.identity).levels
+    def _levels(self) -> tuple[float, float] | None:
+        is_loose = Midline(self._set.interval, self._set.identity).levels
         return (-OPEN_RANGE, OPEN_RANGE) if is_loose and self._set.ray else None
 
-    def start(self, level: float | None = None, generic: bool = False) -> Array:
+    def start(self, level: float | None = None) -> Array:
         feasible = self._set
         if level is not None and feasible.ray:
             base, direction = feasible.ray
@@ -128,14 +158,20 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
     def contains(self, point: Array) -> bool:
         return self._set.interval.contains(point) and self._rows.contains(point)
 
-    def project(self, point: Array) -> Array:
+    def _project(self, point: Array) -> Array:
         if self.contains(point):
             return point
-        self.is_failing = True  # so that the interior method steps in, if it must
-        frame = PositiveFrame(self.manifold, self._set.centre)
-        return self._nearest(frame, FROBENIUS, hermitian(point), 0 * self._latest)[0]
+        frame, target = PositiveFrame(self.manifold, self._set.centre), hermitian(point)
+        if found := self._by_dual(frame, FROBENIUS, target, 0 * self._latest):
+            return found[0]
+        if not self._set.is_practical:
+            return frame.point
+        block, size = self._block(frame, self._set.interval), trace(frame.point).sum()
+        return self._nearby(
+            self._minimise(block, -target, self._set.identity, lambda z: (_NEAREST * size) ** 2)
+        )
 
-    def restore(self, point: Array) -> Array:
+    def _nearby(self, point: Array) -> Array:
         """Meet the equalities, then mix in as little of a point inside as meets the rest."""
         point, centre = self._rows.restore(point), self._set.centre
         for share in 0.0, *10.0 ** np.arange(-14, 0), 0.3, 0.6, 0.9:
@@ -145,30 +181,23 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
                 return mixed
         return centre.copy()
 
-    def nearest(
+    def _mirror_step(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
-    ) -> tuple[Array, bool]:
-        end, multipliers = self._nearest(frame, mirror, target, length * self._multipliers(frame))
-        self._learn(frame, multipliers / length)
-        return end, True
-
-    def face(self, frame: PositiveFrame, gradient: Array) -> Face:
-        restrict = unpressed(self._contact(frame, gradient).pressure)
-        return Face(restrict, self.restore, self._push(frame))
-
-    def inward(self, frame: PositiveFrame, gradient: Array) -> Array:
-        return frame.difference(self._anchor(frame))
-
-    def extent(self, frame: PositiveFrame) -> float:
-        return self._set.interval.height(frame.point)
-
-    def block(self, frame: PositiveFrame) -> Block | None:
-        if not self._set.is_practical:
+    ) -> tuple[Array, bool] | None:
+        if not (found := self._by_dual(frame, mirror, target, length * self._multipliers(frame))):
+            self._can_mirror = False
             return None
+        self._learn(frame, found[1] / length)
+        return found[0], True
+
+    def _face(self, frame: PositiveFrame, gradient: Array) -> Face:
+        return Face(self._contact(frame, gradient).unpressed(), self._push(frame))
+
+    def _own_block(self, frame: PositiveFrame) -> Block:
         is_bounded = self._set.enclosure is not self._set.interval
         return SliceBlock(frame, self._set.interval, self._rows, None, self._learn, is_bounded)
 
-    def rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
+    def _rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
         feasible, rows = self._set, self._rows
         if feasible.enclosure.upper is None:
             # The part of the point that has outgrown the centre leads out, if no row limits it.
@@ -182,7 +211,7 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         for ray in matrix_rays(frame, feasible.enclosure.lower is None, False):
             yield ray._replace(slope=frame.inner(self._push(frame), ray.direction))
 
-    def active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
         holds = self._rows.excess(frame.point) > -touching(frame)
         rows = self._set.constraints.active(self._rows.origins, self._multipliers(frame), holds)
         return self._contact(frame, gradient).active() | rows
@@ -201,13 +230,10 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         return self._learnt.get(frame, self._latest)
 
     def _is_stationary(self, frame: PositiveFrame, gradient: Array) -> bool:
-        return (self.ask_bound(frame, gradient, EUCLIDEAN) or 0.0) <= 1e-11 * norm(gradient)
+        return self._known_bound(frame, gradient, EUCLIDEAN) <= 1e-11 * norm(gradient)
 
     def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
-        known = self._known(frame, gradient)
-        if Contact not in known:
-            known[Contact] = Contact(self._set.interval, frame, gradient + self._push(frame))
-        return known[Contact]
+        return Contact(self._set.interval, frame, gradient + self._push(frame))
 
     def _push(self, frame: PositiveFrame) -> Array:
         return frame.from_euclidean(self._rows.combine(self._multipliers(frame)))
@@ -224,28 +250,16 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
         bound = (near_bound if sense == NEAR else chord_bound)(self._set.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
-    def _nearest(
+    def _by_dual(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, guess: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array] | None:
         """A mirror step's end and its multipliers, given a guess at those."""
-        feasible = self._set
-        if feasible.numbers:
-            (low, high), (floor, ceiling) = within_reach(frame.point), feasible.numbers
-            high = high if mirror is LOG_DET else high + norm(target)
-            dual = Dual(
-                self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling)
-            )
-            if found := dual.solve(guess):
-                return self.restore(found[0]), found[1]
-        if not feasible.is_practical or (feasible.numbers and not self.is_failing):
-            self.is_failing = True
-            return frame.point, guess
-        # The mirror's quadratic model at the point will do in its place.
-        metric = gram(adjoint(frame.inverse)) if mirror is LOG_DET else feasible.identity
-        slope = -target - 2 * metric * (mirror is LOG_DET)
-        block, size = self._block(frame, feasible.interval), inner(metric, frame.point) ** 2
-        end = self._minimise(block, slope, metric, lambda z: _NEAREST**2 * size)
-        return self.restore(end), block.multipliers.reshape(guess.shape)
+        if not self._set.numbers:
+            return None
+        (low, high), (floor, ceiling) = within_reach(frame.point), self._set.numbers
+        high = high if mirror is LOG_DET else high + norm(target)
+        dual = Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))
+        return (self._nearby(found[0]), found[1]) if (found := dual.solve(guess)) else None
 
     def _minimise(
         self,
@@ -273,3 +287,7 @@ class SliceRegion(Region[PositiveFrame], SpectralSet):
             return near
         share = np.minimum(trace(frame.point) / trace(feasible.centre), 1)[..., None, None]
         return frame.point + share * (feasible.centre - frame.point)
+
+
+def _diagonal_part(frame: PositiveFrame, growth: Array) -> Array:
+    return frame.coordinates(frame.tangent(growth) * np.eye(growth.shape[-1]))

@@ -1,29 +1,25 @@
 """The minimisation within a round."""
 
+import copy
 import time
 from functools import partial
 from typing import NamedTuple
 
 from pymanopt import Problem
-from pymanopt.manifolds import Product
-from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point
-from ...optimizers.frank_wolfe import FrankWolfe
-from ...oracles.adapter import OwnOracle, bind
-from ...oracles.free import FreeRegion
-from ...oracles.product import ProductOracle
-from ...oracles.set import Region
+from ...oracles.adapter import bind
+from ...oracles.free import fenced, whole
+from ...oracles.region import Region
 from ...problems.iterates import Iterate
 from ...problems.objective import Objective
 from ...steps.line_search import Backtracking
-from ...steps.progress import Stall
 from ...steps.quasi_newton import QuasiNewton
-from ...steps.state import State
+from ...steps.state import Stall, State
 from ..divergence import is_extreme
 from ..result import Status
-from ..run import Run
+from ..run import Run, Settings
 from ..tolerance import DIGITS, Digits
 
 #: The rounding error of a matrix that is collapsing. Only interior steps follow it quickly.
@@ -54,10 +50,8 @@ class Descent:
     """Minimises over the oracle's set, and counts the work in the run's ``objective``."""
 
     def __init__(self, options: Optimizer, objective: Objective) -> None:
-        self._options, self._objective, manifold = options, objective, objective.manifold
-        self._oracle = options._oracle or _Whole(is_fenced=True)
-        self.region = bind(options._oracle or _Whole(is_fenced=False), manifold)
-        self._can_travel = options._oracle is None
+        self._options, self._objective = options, objective
+        self.region, self._can_travel = self._new_region(), options._oracle is None
 
     def __call__(self, problem: Problem, frame: Frame, aim: Aim, is_last: bool) -> Found:
         """Only the last round need prove anything. Until then, cheap steps do."""
@@ -66,18 +60,27 @@ class Descent:
             iterate, status, count = self._travel(iterate, aim.gain, aim.steps)
             if not is_last:
                 return Found(iterate.point, iterate.cost, status, count)
-        optimizer = FrankWolfe(
-            self._oracle,
-            verbosity=0,
-            max_iterations=aim.steps,
-            max_time=self._objective.deadline - time.time(),
-            max_cost_evaluations=self._spare_evaluations(),
+        options, region = copy.copy(self._options), self._new_region()
+        options._verbosity = options._log_verbosity = 0
+        options._min_gradient_norm = options._min_step_size = 0.0
+        options._max_iterations, options._max_cost_evaluations = (
+            aim.steps,
+            self._spare_evaluations(),
         )
+        options._max_time = self._objective.deadline - time.time()
+        region = region if options._oracle else fenced(region)
         share = DIGITS if self.region.has_models else aim.share  # a solver is exact at no more cost
-        run = Run(optimizer, problem, iterate.point, partial(Digits, share=share))
+        run = Run(
+            options,
+            Settings(options._oracle),
+            problem,
+            iterate.point,
+            partial(Digits, share=share),
+            region,
+        )
         verdict = run.solve()
         self._count(run.objective)
-        end, count = verdict.iterate, run._stopping.iterations
+        end, count = verdict.iterate, run.iterations
         return Found(end.point, end.cost, verdict.status, count, verdict.converged)
 
     def _travel(self, iterate: Iterate, gain: float, steps: int) -> tuple[Iterate, Status, int]:
@@ -98,6 +101,10 @@ class Descent:
         self._count(objective)
         return iterate, status, count
 
+    def _new_region(self) -> Region:
+        oracle, manifold = self._options._oracle, self._objective.manifold
+        return bind(oracle, manifold) if oracle else whole(manifold)
+
     def _spare_evaluations(self) -> float:
         return self._options._max_cost_evaluations - self._objective.cost_evaluations
 
@@ -114,16 +121,3 @@ def has_edge(frame: Frame) -> bool:
 
 def is_collapsing(frame: Frame) -> bool:
     return any(f.rounding_error > _COLLAPSING for f in frame.factors if not f.has_units)
-
-
-class _Whole(OwnOracle):
-    """The whole manifold as a set. A fence at zero shows a slope that a vanishing entry hides."""
-
-    def __init__(self, is_fenced: bool) -> None:
-        self._is_fenced = is_fenced
-
-    def _region(self, manifold: Manifold) -> Region:
-        region: Region = FreeRegion(manifold)
-        if isinstance(manifold, Product):
-            region = ProductOracle([None] * len(manifold.manifolds))._region(manifold)
-        return region.fenced if self._is_fenced else region

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...geometry.matrices import Array
-from ...oracles.set import Region
+from ...oracles.region import Region
 from ...problems.lagrangian import ROUNDING, Site
 from ...problems.units import fitted_units
 from .chart import Chart
@@ -89,7 +89,7 @@ class Model:
 
     def _limits(self, site: Site) -> Array:
         """How far each coordinate is below its lower limit, and then above its upper one."""
-        sides, parts = [], self._region.parts or [self._region]
+        sides, parts = [], self._region.parts
         for part, frame, size in zip(parts, site.frame.factors, self._chart.counts, strict=True):
             if part.is_free or not part.limits:
                 sides.append(np.full((2, size), -np.inf))

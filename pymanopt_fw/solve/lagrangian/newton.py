@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.matrices import Array
-from ...oracles.set import Region
+from ...oracles.region import Region
 from ...problems.lagrangian import Site
 from ..divergence import is_extreme
 from .descent import has_edge, is_collapsing
@@ -38,14 +38,18 @@ class _Step(NamedTuple):
 
 def price(site: Site, region: Region) -> float:
     """The gradients that rounds may spend before Newton steps are the cheaper way on."""
-    size, has_model = site.frame.manifold.dim, all(p.limits for p in region.parts or [region])
+    size, has_model = site.frame.manifold.dim, all(p.limits for p in region.parts)
     if not has_model or size > _MOST_UNKNOWNS or len(site.values) > _MOST_ROWS:
         return np.inf
     return _PRICE * size * (size > _FEW_UNKNOWNS)
 
 
 def newton_steps(state: State, region: Region, progress: Progress) -> Generator[State, None, State]:
-    """Returns a stationary point that only the audit can judge, or else the given state."""
+    """Returns a stationary point that only the audit can judge.
+
+    Raises:
+        numpy.linalg.LinAlgError: With the reason, if there is none to be had by these steps.
+    """
     model = Model(state.site, region, state.weights, None)
     held = model.quadratic.is_equality | model.padded(model.weights != 0)
     trust, prices, was_met = _Trust(), 0 * state.weights, False
@@ -77,11 +81,11 @@ def newton_steps(state: State, region: Region, progress: Progress) -> Generator[
                 return state._replace(is_optimal=True)
             end, t, is_met = lower, 1.0, False
         if not (end and trust.holds(step, t)) or is_collapsing(end.frame) or is_extreme(end.frame):
-            break
+            raise np.linalg.LinAlgError("No step gains, or the point is leaving the manifold.")
         model = Model(end, region, model.weights + t * (weights - model.weights), model)
         was_met = is_met
         yield State.after(site, end, model.weights, model.gradient(model.weights))
-    return state
+    raise np.linalg.LinAlgError(f"{_MOST_STEPS} steps have not reached a stationary point.")
 
 
 class _Trust:

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from ...geometry.frame import Frame, Vector, fixed_rng
 from ...geometry.manifolds import with_lengths
 from ...geometry.matrices import Array
-from ...oracles.set import Region
+from ...oracles.region import Region
 from ...problems.lagrangian import ROUNDING, Product, Site
 
 #: So many random moves measure the rows. The Hessian is balanced to this factor, in so many tries.

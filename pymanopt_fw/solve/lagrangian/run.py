@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 from pymanopt import Problem
@@ -12,7 +11,8 @@ from ...geometry.frame import Point
 from ...geometry.manifolds import is_finite
 from ...inputs.clock import searching
 from ...oracles.adapter import read_start
-from ...oracles.set import ActiveConstraint, Region
+from ...oracles.region import Region
+from ...oracles.set import ActiveConstraint
 from ...problems.constraints import Term, weighted
 from ...problems.iterates import Iterate
 from ...problems.lagrangian import Lagrangian, Site
@@ -70,8 +70,7 @@ class LagrangianRun:
                 self._began + optimizer._max_time,
                 region.penalty,
             )
-            for part in region.parts or [region]:
-                part.deadline = objective.deadline
+            region.begin(objective.deadline)
             start = _default_start(region, problem) if start is None else read_start(region, start)
         lagrangian = Lagrangian(objective, problem, optimizer._constraints, start)
         self._start = Site(lagrangian, Iterate.at(objective, start))
@@ -108,7 +107,7 @@ class LagrangianRun:
         """Newton steps where they suit, and a round whenever they fail."""
         site, region = state.site, self._region
         if np.isfinite(site.values).all() and not is_finite(state.gradient):  # it may be nearby
-            way = site.frame.retraction(site.frame.way(region.ask_start(generic=True)))
+            way = site.frame.retraction(site.frame.way(region.start()))
             state = _first_state(site.moved(region.restore(way(_ASIDE))) or site)
         if not (np.isfinite(site.values).all() and is_finite(state.gradient)):
             return
@@ -116,8 +115,10 @@ class LagrangianRun:
         while not (rounds and rounds.status):
             if tries and self._objective.gradient_evaluations >= due:
                 tries, due = tries - 1, due and due + self._objective.gradient_evaluations
-                with suppress(np.linalg.LinAlgError):
+                try:
                     state = yield from newton_steps(state, region, progress)
+                except np.linalg.LinAlgError as error:
+                    self._objective.notes.append(f"Newton steps gave up. {error}")
                 if far := not state.is_optimal and self._runaway():
                     self._status = Status.UNBOUNDED
                     yield far
@@ -156,6 +157,7 @@ class LagrangianRun:
 
     def _report(self, state: State) -> None:
         self._last = state
+        self._output.note(self._iterations - 1, self._objective.notes)
         self._costs.append(state.site.cost)
         self._output.record(iteration=self._iterations, point=state.site.point, **_row(state))
         if self._output.shows:
