@@ -8,8 +8,14 @@ from types import SimpleNamespace
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_fw.geometry.matrices import compose, congruence, invert_positive
-from pymanopt_fw.geometry.positive import geometric_mean
+from pymanopt_fw.geometry.matrices import (
+    compose,
+    congruence,
+    gram_eigh,
+    hermitian,
+    invert_lower,
+    invert_positive,
+)
 
 
 class _Iteration:
@@ -60,3 +66,10 @@ class MajorizationMinimization(_Iteration):
 
     def _update(self, logs: np.ndarray, roots: np.ndarray) -> np.ndarray:
         return geometric_mean(invert_positive(roots - logs), roots + logs)
+
+
+def geometric_mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The midpoint of the geodesic between two matrices."""
+    factor = np.linalg.cholesky(a)
+    values, vectors = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(b), 1e9)
+    return hermitian(compose(np.sqrt(values), factor @ vectors))

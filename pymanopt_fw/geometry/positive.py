@@ -11,7 +11,6 @@ from .matrices import (
     compose,
     congruence,
     diagonal,
-    gram_eigh,
     gram_log,
     hermitian,
     invert_lower,
@@ -111,10 +110,3 @@ class PositiveFrame(ArrayFrame):
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
         return hermitian(gaussian_like(self.point, rng))
-
-
-def geometric_mean(a: Array, b: Array) -> Array:
-    """Return a # b, the midpoint of the geodesic between them, to the digits a start needs."""
-    factor = np.linalg.cholesky(a)
-    values, vectors = gram_eigh(invert_lower(factor) @ np.linalg.cholesky(b), 1e9)
-    return hermitian(compose(np.sqrt(values), factor @ vectors))

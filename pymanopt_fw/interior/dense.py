@@ -8,6 +8,7 @@ import scipy.linalg
 
 from ..geometry.frame import fixed_rng
 from ..geometry.matrices import Array, compose, diagonal_matrix, eigh, hermitian, outer
+from ..geometry.ruiz import balancing
 from .block import Block
 from .solvers import Solution, Solver, explicit_solver, inverse_root
 
@@ -136,13 +137,10 @@ def _order(parts: Sequence[tuple[Shape, int]]) -> Array:
 
 
 def made_positive(block: Array, curvature: Array) -> Array:
-    # Ruiz's scaling first, so that the outcome does not depend on the units of each unknown.
-    sizes, scales = np.abs(block), np.ones_like(curvature)
-    for _ in range(8):
-        largest = (
-            np.maximum((sizes * scales[..., None, :]).max(axis=-1), curvature * scales) * scales
-        )
-        scales = scales / np.sqrt(np.where(largest > 0, largest, 1))
+    """Reflect negative eigenvalues. Rows are scaled first, so that no unit changes the outcome."""
+    scales = balancing(
+        np.maximum(np.abs(block), diagonal_matrix(curvature)), np.ones_like(curvature)
+    )
     scaled = block * outer(scales)
     try:
         np.linalg.cholesky(scaled - _FLOOR * np.eye(block.shape[-1]))

@@ -8,8 +8,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ..geometry.frame import fixed_rng
-from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..geometry.matrices import EPS, Array, diagonal
 from ..geometry.packing import Packing
+from ..geometry.ruiz import balancing
 from .elimination import Elimination, Matrix
 from .gram import dense
 from .solvers import scaled_cholesky
@@ -183,11 +184,7 @@ def channel_units(rows: Matrix, packing: Packing) -> Array:
     # A row of one entry says nothing of units, and a tiny entry may be the rounding of a zero.
     tells = np.repeat(np.diff(rows.indptr) > 1, np.diff(rows.indptr)) & (shares > 4 * EPS)
     np.maximum.at(sizes, rows.indices[tells], shares[tells])
-    sizes, units = np.abs(packing.unpack(sizes)), np.ones(packing.n)
-    for _ in range(20):  # Ruiz's scaling
-        largest = (sizes * outer(units)).max(axis=1)
-        units /= np.sqrt(np.where(largest > 0, largest, 1))
-    return units
+    return balancing(np.abs(packing.unpack(sizes)), np.ones(packing.n), rounds=20)
 
 
 def _times(matrix: Matrix, vectors: Array) -> Array:

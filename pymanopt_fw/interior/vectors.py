@@ -6,6 +6,7 @@ from ..geometry.frame import Curve, FlatFrame, Frame, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array, hermitian, inner
 from ..geometry.positive import PositiveFrame
 from ..geometry.rotations import RotationFrame, UnitaryFrame, skew
+from ..geometry.ruiz import ruiz
 from .block import Block, Product
 from .cones import Limits
 from .matrices import GROWTH
@@ -23,23 +24,21 @@ class VectorBlock(Block):
     _damping: Array | float = 0.0
 
     def fit(self, product: Product | None, weight: float) -> None:
-        """Ruiz's scaling, with random sums for the lengths of the Hessian's rows."""
+        """Random sums give the lengths of the Hessian's rows. Where one is zero, the model fades."""
         if product is None:
             self._model = None
             return
-        rounds, rng = 1, fixed_rng(f"model {weight}")
-        model = self._model
-        if model is None:
-            rounds, model = _ROUNDS, self._first_model()
-        for _ in range(rounds):
-            squares, roots = 0 * model, np.sqrt(model)
-            for _ in range(_PROBES):
-                probe = np.zeros(self.shape)
-                probe[:, : self.size] = rng.choice([-1.0, 1.0], model.shape) / roots
-                squares += (self.pull(product(self.lift(probe)))[:, : self.size] / roots) ** 2
-            ratios = np.sqrt(squares / _PROBES)
-            model = model * np.where(ratios > 0, ratios, 1e-2)
-        self._model = np.maximum(model, 1e-200)
+        rng, rounds = fixed_rng(f"model {weight}"), _ROUNDS if self._model is None else 1
+
+        def row_sizes(scales: Array) -> Array:
+            probes = np.zeros((_PROBES, *self.shape))
+            probes[..., : self.size] = rng.choice([-1.0, 1.0], (_PROBES, *scales.shape)) * scales
+            images = [self.pull(product(self.lift(each)))[:, : self.size] for each in probes]
+            return np.sqrt(np.mean(np.square(images * scales), axis=0))
+
+        model = self._first_model() if self._model is None else self._model
+        scales, is_curved = ruiz(row_sizes, model**-0.5, rounds)
+        self._model = np.maximum(np.where(is_curved, 1, 1e-2**rounds) / scales**2, 1e-200)
 
     def _first_model(self) -> Array:
         return np.ones((self.shape[0], self.size))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng, only
 from .objective import Objective
@@ -11,7 +11,8 @@ from .objective import Objective
 _CHECKED, _WRONG = 1e-5, 0.05
 
 
-class Hessian(NamedTuple):
+@dataclass(slots=True)
+class Hessian:
     """The second derivative along the frame's lines: the problem's, or a difference of gradients.
 
     A product is zero if the gradient is not finite on either side of the point.

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array, inner
+from ..geometry.ruiz import ruiz
 from .iterates import Iterate
-from .units import equilibrated
 
 #: Where its terms cancel, a cost counts as at least this share of them.
 NEAR_ZERO = 1e-4
@@ -124,17 +124,22 @@ class Scale:
 
 def curvatures(iterate: Iterate, ways: Sequence[Vector | None]) -> Array:
     """About the cost's second derivative over a large move of each factor."""
-    frame, rng, ones = iterate.frame, fixed_rng("curvatures"), np.ones(len(ways))
+    frame, rng, hessian = iterate.frame, fixed_rng("curvatures"), iterate.hessian
 
     def product(shares: Array) -> Array:
-        pairs = zip(frame.factors, ways, strict=True)
-        moves = [_large_move(factor, way, rng) for factor, way in pairs]
+        moves = [_large_move(f, way, rng) for f, way in zip(frame.factors, ways, strict=True)]
         vector = frame.join([s * move for s, move in zip(shares.tolist(), moves, strict=True)])
-        return np.array(
-            list(map(_along, frame.factors, frame.split(iterate.hessian(vector)), moves))
-        )
+        return np.array(list(map(_along, frame.factors, frame.split(hessian(vector)), moves)))
 
-    return product(ones) if len(ways) == 1 else equilibrated(product, ones)
+    def row_sizes(scales: Array) -> Array:
+        # Signs alone would cancel exactly in a row such as (1, -1).
+        probes = rng.choice([-1.0, 1.0], (2, len(ways))) * rng.uniform(0.5, 1.5, (2, len(ways)))
+        return scales * np.sqrt(np.mean([product(scales * each) ** 2 for each in probes], axis=0))
+
+    if len(ways) == 1:
+        return product(np.ones(1))
+    scales, is_curved = ruiz(row_sizes, np.ones(len(ways)), rounds=10, near=10.0)
+    return is_curved / scales**2
 
 
 def _large_move(frame: Frame, way: Vector | None, rng: np.random.Generator) -> Vector:

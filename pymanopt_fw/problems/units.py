@@ -2,24 +2,18 @@
 and know nothing of the origin, so a method that works in them depends on neither.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..geometry.frame import fixed_rng
 from ..geometry.matrices import Array
 
 #: So many times, entries that are small beside their neighbours are given less weight.
 _REWEIGHTINGS = 2
 #: Up to this many unknowns, the fit's equations are solved as a dense matrix.
 _FEW = 200
-#: Random sums that estimate the lengths of a matrix's rows, in each of at most so many rounds.
-_PROBES, _MOST_ROUNDS = 2, 10
-#: A round halves the logarithm of the imbalance. The last is one that changes less than this.
-_BALANCED = 10.0
 
 
 class Units(NamedTuple):
@@ -69,23 +63,3 @@ def _solve(i: Array, j: Array, values: Array, target: Array) -> Array:
     sparse = sparse + ridge * scipy.sparse.eye_array(size)
     jacobi = scipy.sparse.diags_array(1 / sparse.diagonal())
     return scipy.sparse.linalg.cg(sparse, target, rtol=1e-10, M=jacobi)[0]
-
-
-def equilibrated(product: Callable[[Array], Array], guess: Array, rounds: int = 0) -> Array:
-    """About the diagonal of a symmetric matrix, from a few products, however large it is.
-
-    This is Ruiz's scaling: the result D gives the rows of D^-½ A D^-½ a length near 1. It is zero
-    for a row of zeros. By default, rounds go on until the positive ``guess`` has settled.
-    """
-    rng, ratios = fixed_rng("equilibration"), np.ones_like(guess)
-    for _ in range(rounds or _MOST_ROUNDS):
-        roots = np.sqrt(guess)
-        # Signs alone would cancel exactly in a row such as (1, -1).
-        probes = rng.choice([-1.0, 1.0], (_PROBES, *guess.shape))
-        probes *= rng.uniform(0.5, 1.5, probes.shape)
-        ratios = np.sqrt(np.mean([(product(v / roots) / roots) ** 2 for v in probes], axis=0))
-        changes = np.where(ratios > 0, ratios, 1.0)
-        guess = guess * changes
-        if not rounds and changes.max() < _BALANCED and changes.min() > 1 / _BALANCED**2:
-            break
-    return guess * (ratios > 0)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..geometry.matrices import Array, compose, outer
+from ..geometry.ruiz import balancing
 
 #: Once its rows are scaled alike, a model's least eigenvalue; and a negative one that is no noise.
 _FLOOR, _NEGATIVE = 1e-13, 1e-8
@@ -76,7 +77,7 @@ class Curvature:
 
 
 def _balance(matrix: Array, slopes: Array) -> Array:
-    """Ruiz's scaling, from the diagonal: dividing by their products leaves rows of size 1."""
+    """Roots r for which the rows of matrix / rrᵀ have the size 1. The diagonal gives a guess."""
     sizes = np.abs(matrix)
     roots = np.sqrt(np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max(axis=0, initial=0)))
     # A product xy says nothing of how its factors' units compare, but their slopes do.
@@ -84,9 +85,7 @@ def _balance(matrix: Array, slopes: Array) -> Array:
         ratios = sizes[np.ix_(slopes > 0, slopes > 0)] / outer(slopes[slopes > 0])
         if ratios.any():
             roots[is_open] = slopes[is_open] * np.sqrt(np.median(ratios[ratios > 0]))
-    for _ in range(8):
-        roots = roots * np.sqrt((sizes / outer(roots)).max(axis=0, initial=0))
-    return roots
+    return 1 / balancing(sizes, 1 / roots)
 
 
 def _is_above(matrix: Array, least: float) -> bool:

@@ -1,6 +1,5 @@
 """A point inside the set, or the constraints that leave none."""
 
-import bisect
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from ...geometry.frame import fixed_rng
 from ...geometry.manifolds import some_point
 from ...geometry.matrices import Array
 from ...inputs.clock import check_time
+from ..conflict import in_words, needed
 from .program import Program, Rows, box, inequalities, stack_rows
 from .refinement import Request, is_met
 from .solvers import InfeasibleError, SolveError, solve, ways_for
@@ -26,8 +26,6 @@ _ROUNDS = 8
 _MARGIN = 0.25
 #: On an open side an interior-point solver drifts, so the search is kept within so many units.
 _NEARBY = 1e1
-#: Among so many constraints, an error names just those that are needed for the fault.
-_FEW = 12
 
 
 class NoStartError(Exception):
@@ -143,15 +141,10 @@ def _blame(count: int, start_with: Callable[[list[int]], object], cause: str) ->
             pass
         return ""
 
-    last = bisect.bisect(range(count - 1), False, key=lambda i: bool(fault(list(range(i + 1)))))
-    needed = list(range(min(last + 1, count)))
-    names = f"constraints[{last}] and those before it leave"
-    if last < _FEW:
-        for index in range(last):
-            needed = fewer if fault(fewer := [i for i in needed if i != index]) else needed
-        names = " and ".join(f"constraints[{i}]" for i in needed) or "The domain of penalty"
-        names += " leave" if len(needed) > 1 else " leaves"
+    guilty = needed(list(range(count)), lambda indices: bool(fault(indices)))
+    names = in_words([f"constraints[{i}]" for i in guilty]) or "The domain of penalty"
+    names += " leave" if len(guilty) > 1 else " leaves"
     return ValueError(
-        f"{names} {fault(needed) or cause}. Loosen a constraint. If the matrix is meant to be "
+        f"{names} {fault(guilty) or cause}. Loosen a constraint. If the matrix is meant to be "
         "singular, write it as B @ Y @ B.T and solve for the smaller Y."
     )

@@ -1,7 +1,5 @@
 """Why a set has no inside, in the user's terms."""
 
-import bisect
-
 import numpy as np
 
 from ...geometry.interval import Interval
@@ -9,6 +7,7 @@ from ...geometry.matrices import Array
 from ...inputs.clock import OutOfTimeError
 from ...interior.programs import find_inside
 from ...interior.rows import Conflict
+from ..conflict import in_words, needed
 from .constraints import Constraints
 
 #: Each try at a shorter list of names is a search. They may take about this many operations in all.
@@ -17,7 +16,6 @@ _BUDGET = 1e9
 _OVERHEAD = 4e7
 #: A constraint with less than this share of the largest blame has no part in the conflict.
 _INNOCENT = 1e-6
-_MOST_NAMES = 8
 _LOWER, _UPPER = -2, -1
 
 
@@ -28,10 +26,8 @@ def explain(
         {_LOWER: "lower", _UPPER: "upper"}.get(owner) or constraints.name(owner)
         for owner in sorted(_at_odds(conflict, interval, constraints, identity))
     ]
-    if len(names) > _MOST_NAMES:
-        names[_MOST_NAMES - 1 :] = [f"{len(names) - _MOST_NAMES + 1} more"]
-    listed = f"{', '.join(names[:-1])} and {names[-1]} are at odds"
-    listed, them = (listed, "them") if names[1:] else (f"{names[0]} cannot be met", "it")
+    listed = in_words(names) + (" are at odds" if names[1:] else " cannot be met")
+    them = "them" if names[1:] else "it"
     cause = (
         f"No positive definite matrix meets {them} with room to spare. Relax or drop a constraint. "
         "If two limits pin a value between them, give that value as one equality."
@@ -82,13 +78,4 @@ def _at_odds(
         constraints.owners, np.ones(count) if conflict.blame is None else conflict.blame
     )
     owners = [o for o in np.argsort(-blame).tolist() if blame[o] > _INNOCENT * blame.max()]
-    if len(owners) > _MOST_NAMES:
-        size = bisect.bisect(
-            range(len(owners)), False, key=lambda i: is_at_odds(sides + owners[:i])
-        )
-        owners = owners[:size]
-    owners += sides
-    for owner in reversed(owners if len(owners) <= 2 * _MOST_NAMES else sides):
-        rest = [other for other in owners if other != owner]
-        owners = rest if rest and is_at_odds(rest) else owners
-    return owners
+    return needed(sides + owners, is_at_odds)

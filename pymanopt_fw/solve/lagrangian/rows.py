@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from ...geometry.frame import Frame, Vector, fixed_rng
 from ...geometry.manifolds import with_lengths
 from ...geometry.matrices import Array
+from ...geometry.ruiz import ruiz
 from ...oracles.region import Region
 from ...problems.lagrangian import ROUNDING, Product, Site
 
@@ -136,16 +137,19 @@ class Rows:
 def _balancing_units(frame: Frame, product: Product, slopes: list[Any]) -> list[Any]:
     """Ruiz's scaling; 0 for no curvature. On a curved factor, a slope turns within a radian."""
     turns = [0 if f.has_units else slope for f, slope in zip(frame.factors, slopes, strict=True)]
-    units: list[Any] = [1.0] * len(turns)
-    for _ in range(_BALANCINGS):
+    ends = np.cumsum([np.size(slope) for slope in slopes])
+
+    def split(flat: Array) -> list[Any]:
+        pairs = zip(np.split(flat, ends[:-1]), slopes, strict=True)
+        return [_or(part.reshape(np.shape(slope)), 0.0) for part, slope in pairs]
+
+    def row_sizes(flat: Array) -> Array:
+        units = split(flat)
         images = _sizes(frame, [product(v)[0] for v in _probes(frame, units, 2)])
-        ratios = [
-            u * (image + turn * u) for u, image, turn in zip(units, images, turns, strict=True)
-        ]
-        units = [u / np.sqrt(_or(ratio, 1.0)) for u, ratio in zip(units, ratios, strict=True)]
-        if all(np.abs(np.log(_or(ratio, 1.0))).max() < np.log(_BALANCED) for ratio in ratios):
-            break
-    return [_or(u * (ratio > 0), 0.0) for u, ratio in zip(units, ratios, strict=True)]
+        rows = zip(units, images, turns, strict=True)
+        return np.concatenate([np.ravel(u * (image + turn * u)) for u, image, turn in rows])
+
+    return split(np.multiply(*ruiz(row_sizes, np.ones(ends[-1]), _BALANCINGS, _BALANCED)))
 
 
 def _probes(frame: Frame, units: list[Any], count: int) -> list[Vector]:
