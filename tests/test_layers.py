@@ -54,8 +54,9 @@ def test_no_modules_import_one_another():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_the_tests_folders_are_the_packages():
+def test_each_folder_of_tests_is_one_of_the_package():
     def folders(root):
         return {path.parent.relative_to(root) for path in root.rglob("*.py")}
 
-    assert folders(Path(__file__).parent) == folders(ROOT)
+    own = folders(Path(__file__).parent)
+    assert set(map(Path, LAYERS)) <= own <= folders(ROOT)

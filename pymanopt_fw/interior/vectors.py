@@ -24,7 +24,7 @@ class VectorBlock(Block):
     _damping: Array | float = 0.0
 
     def fit(self, product: Product | None, weight: float) -> None:
-        """Random sums give the lengths of the Hessian's rows. Where one is zero, the model fades."""
+        """Random sums give the lengths of the Hessian's rows. Where one is 0, the model fades."""
         if product is None:
             self._model = None
             return

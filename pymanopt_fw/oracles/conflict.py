@@ -10,8 +10,8 @@ _MOST_NAMES = 8
 def needed(suspects: list[int], is_empty: Callable[[list[int]], bool]) -> list[int]:
     """Some suspects that leave the set empty. If they are few, none can be spared.
 
-    Bisection finds the shortest beginning of the list that does, and Chinneck's deletion filter then
-    tries it without each member. So the likeliest suspects should come first.
+    Bisection finds the shortest beginning of the list that does, and Chinneck's deletion filter
+    then tries it without each member. So the likeliest suspects should come first.
     """
     count = bisect.bisect(range(1, len(suspects)), False, key=lambda i: is_empty(suspects[:i]))
     kept = suspects[: count + 1]
