@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from pymanopt_fw import kernel_name
 
@@ -23,6 +24,14 @@ class Nudged(np.random.Generator):
 if NUDGE := int(os.environ.get("PYMANOPT_FW_NUDGE", 0)):
     plain = np.random.default_rng
     np.random.default_rng = lambda seed=None: Nudged(plain(seed).bit_generator)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread(request):
+    """Workers that each wake BLAS threads run at half speed. The means manage their own."""
+    is_means = "means" in request.path.parts[-3:] or "ecosystem" in request.path.name
+    with threadpool_limits(None if is_means else 1):
+        yield
 
 
 @pytest.fixture

@@ -15,13 +15,14 @@ Hessian = Callable[[Sequence[Vector]], Sequence[Vector]]
 
 #: The most rounds of conjugate gradients for one system.
 _MOST_ROUNDS = 150
-#: About the products that a run spends on the blocks' own models. A dense one may take fewer.
+#: About how many products a run spends on fitting the Kronecker and diagonal models.
 _PRICE = 100
 #: About how many steps like the last one a run has left.
 _STEPS = 15
-#: A cost is not convex if it takes this share off the barrier's curvature.
+#: A cost counts as not convex once vᵀHv is below minus this share of the barrier's curvature along
+#: v.
 _CONCAVE = 0.1
-#: Its moves then go at most this many times as far as the model says.
+#: A move along such a v is at most this many times the preconditioner's own.
 _OVERSHOOT = 10.0
 
 

@@ -21,9 +21,10 @@ from .block import Product
 _CLOSE_ENOUGH, _MOST_ROUNDS = 10.0, 6
 #: One round changes no eigenvalue by more than this factor.
 _MOST_CHANGE = 100.0
-#: Two probes are noisy, so this share of the change in each eigenvalue's logarithm is dropped.
+#: Two probes are noisy, so each update of an eigenvalue's logarithm is shrunk by this share of
+#: itself,
 _SHRINK = 0.6
-#: But no more than this is put down to noise.
+#: but by no more than this.
 _NOISE = 0.5
 #: Where the cost is flat, P follows this share of the barrier's curvature well inside.
 _FLOOR = 1e-4

@@ -13,13 +13,14 @@ from .equations import Direction, Equations, Hessian
 
 #: A step goes this share of the way to the boundary.
 _INSIDE = 0.9
-#: A step that is nearly whole may go this share more.
+#: A step that is nearly whole may go _INSIDE + _BOLDER of the way.
 _BOLDER = 0.09
 #: The most that a step lowers the weight by; and for a linear cost, whose model is exact.
 _FALL, _LINEAR_FALL = 50.0, 1000.0
-#: The duals are raised by this factor if their imbalance is as many times the barrier's error.
+#: The imbalance is what the model would gain from the dual residual. If it is this many times
+#: weight times order, the duals are raised, at least by this factor.
 _RAISE = 10.0
-#: After two short steps, an imbalance of this share of that error is enough.
+#: After two short steps in a row, they are raised at this ratio already.
 _UNBALANCED = 0.3
 #: A step is short if the boundary cuts it to this share.
 _SHORT = 0.5

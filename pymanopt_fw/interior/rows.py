@@ -19,7 +19,8 @@ from .solvers import scaled_cholesky
 _ROUNDING = 5e-13
 #: A point that misses an equality by this share is moved back onto it.
 _HELD = 2e-14
-#: Rows that are this near to dependent are so, and values this near to consistent.
+#: Rows count as dependent to within the first share, and their values then as consistent to within
+#: the second.
 _DEPENDENT, _CONSISTENT = 1e-12, 1e-10
 #: A factorisation of few operations is done by QR, and a larger one by the normal equations.
 _FEW_OPERATIONS = 1e9

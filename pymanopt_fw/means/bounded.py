@@ -6,6 +6,7 @@ from typing import Any
 
 from ..geometry.interval import bound_violation, precedes
 from ..geometry.matrices import Array, invert_positive
+from ..geometry.positive import PositiveFrame
 from ..optimizers.frank_wolfe import FrankWolfe
 from ..oracles.interval.oracle import IntervalOracle
 from ..problems.iterates import Iterate
@@ -47,6 +48,7 @@ def solve_mean(
             verbosity=verbosity,
             max_iterations=max_iterations,
             max_time=math.inf,
+            min_step_size=0.0 if bounded else PositiveFrame(problem.manifold, start).resolution,
         )
         run = Run(
             optimizer,
@@ -56,6 +58,9 @@ def solve_mean(
             tolerance,
         )
         verdict = run.solve(done)
+        if not (bounded or verdict.converged):  # among points that rounding shakes, take the best
+            best = min(run.start, verdict.iterate, key=lambda each: problem._residual(each.point))
+            verdict = verdict._replace(iterate=best)
         start = verdict.iterate.point
         inside = None if floor is lower else 2 * floor, None if ceiling is upper else ceiling / 2
         if not bounded or not bound_violation(start, *inside):

@@ -12,7 +12,8 @@ from ..geometry.manifolds import are_equal
 _AROUND = 1.5
 #: And on others that are curved, where a longer one could overflow.
 _OUTWARD = 10.0
-#: How fast a free factor's steps may lengthen.
+#: From one step to the next, a free factor's ratio of step to gradient grows by at most this
+#: factor.
 _GROWTH = 10.0
 #: A vector's early steps are this share of its unit. Longer ones starve a mixture's components.
 _CAUTIOUS = 0.03

@@ -46,7 +46,7 @@ class SupportsStart(Protocol):
 
 @runtime_checkable
 class SupportsMembership(Protocol):
-    """Optional: lets starts be checked, and Newton and quasi-Newton steps be taken."""
+    """Optional: lets starts be checked and, with a projection, quasi-Newton steps be taken."""
 
     def violation(self, manifold: Manifold, point: Point, /) -> str | None:
         """Return ``None`` for a point in the set, up to rounding; else say what is wrong."""

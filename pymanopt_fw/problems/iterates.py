@@ -16,7 +16,8 @@ from .objective import Objective
 
 #: A move of this relative length changes nothing but rounding.
 NEGLIGIBLE = 4 * EPS
-#: A change of cost by this share is no rounding, even in single precision, however short the step.
+#: Over a short step, a change of the cost below this share of it may be rounding, as in single
+#: precision.
 _NOISY = 1e-6
 
 

@@ -19,7 +19,8 @@ from .tape import traced
 
 #: The share of a number that a short computation may lose to rounding.
 ROUNDING = 16 * EPS
-#: Nudges of the point, in roundings. Larger ones serve a value that the first do not stir.
+#: A value's rounding is its change when the point moves by so many roundings. The larger moves are
+#: for a value that the first three leave unchanged.
 _NUDGES = 1, 1, 1, 1e2, 1e4
 #: The origin may be far away, so differences take this share of an entry for its length.
 _FINE = 1e-4

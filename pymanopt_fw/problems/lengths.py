@@ -14,8 +14,8 @@ from ..geometry.manifolds import with_lengths
 from ..geometry.matrices import EPS, Array
 from .iterates import Iterate
 
-#: A length is within this factor of the way that its entry has come. Else it would shrink for ever
-#: with a cost that falls to zero, and grow without end where one levels off.
+#: A length stays within this factor of the distance that its entry has moved. Else it would shrink
+#: for ever under a cost that falls to zero, and grow for ever under one that levels off.
 _OF_WAY = 1e4
 #: And it is at least this share of the entry, so that a move of one length has digits.
 _OF_ENTRY = 1e6 * EPS

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..geometry.matrices import EPS, Array, inner
 
-#: A prediction counts if rounding is this small a share of the change, and of the terms at its end.
+#: A cost that matches its tangent plane is evidence only if rounding is below _OF_CHANGE of the
+#: predicted change, and below _OF_TERMS of the cost's terms.
 _OF_CHANGE, _OF_TERMS = 1e-9, 1e-11
 
 

@@ -13,7 +13,7 @@ from ..geometry.matrices import EPS, Array, inner
 from ..geometry.ruiz import ruiz
 from .iterates import Iterate
 
-#: Where its terms cancel, a cost counts as at least this share of them.
+#: A cost that is near zero because its terms cancel counts as at least this share of them.
 NEAR_ZERO = 1e-4
 #: Rounding excuses no more than this share of the cost's variation. Past that, as at a matrix that
 #: is all but singular, there is no verdict.
@@ -63,9 +63,13 @@ class Scale:
         return np.add(*self._terms(iterate))
 
     def yardstick(self, iterate: Iterate) -> float:
-        """The cost, unless it has a large constant in it, or is near zero by cancellation."""
+        """What a relative tolerance is a share of: |cost|, kept between two limits.
+
+        The upper one, the change over a large move, removes a constant. The lower one, a share of
+        what the cost could gain with no constraint, serves where its terms cancel.
+        """
         slopes, bends = self._terms(iterate)
-        # What the cost would gain if nothing held the point, as far as Newton's step or a unit.
+        # g² / (g + h) is the gain of Newton's step where h is large, and of one unit's where not.
         pressure = (slopes * (slopes / np.maximum(slopes + bends, 1e-300))).sum()
         rows = zip(iterate.frame.factors, self._ways, strict=True)
         is_known = not any(type(factor) is FlatFrame and way is None for factor, way in rows)

@@ -13,7 +13,8 @@ from ..steps.state import State
 from .gradient_check import check_gradient
 from .saddles import saddle_step
 
-#: A gradient that passes its check may still move the answer by this share of a unit.
+#: Points nearer than this, in relative length, differ by no more than an undetected error in the
+#: gradient could explain.
 _APART = 1e-4
 
 WRONG_GRADIENT = (

@@ -12,11 +12,13 @@ from .result import Status
 
 #: Entries beyond this, or its inverse, are on their way to overflow.
 _RUNAWAY = 1e60
-#: A matrix with this rounding error is about as singular as it can get.
+#: A matrix whose relative rounding error, ε times its condition number, is above this is all but
+#: singular.
 _MOST_ROUNDING_ERROR = 1e-5
 #: A run is tested every so many steps, and stopped if it diverges at so many tests in a row.
 _EVERY, _IN_A_ROW = 10, 4
-#: To stop a run that still has steps, a slope must be this share of the whole gradient.
+#: A run that still has steps is stopped only if the slope along a ray is this share of the
+#: gradient's norm.
 _STEEP = 1e-3
 #: The multiples of a ray at which a fading slope is tried again.
 _FURTHER = 1e3, 1e6, 1e12

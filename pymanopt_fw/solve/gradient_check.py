@@ -17,10 +17,10 @@ from ..oracles.set import EUCLIDEAN
 from ..problems.iterates import Iterate, Move
 from ..problems.lengths import EVERYWHERE, rescaled
 
-#: Slopes agree if they differ by this share of themselves...
+#: Slopes agree if they differ by this share of themselves, plus the next allowance.
 _SLOPE = 1e-3
-#: ...or by what this share of the point would change them. That allows for finite differences, and
-#: leaves the cost about 8 digits.
+#: That is the change of slope over this share of the point. It admits a gradient from finite
+#: differences, and still leaves the cost about 8 digits.
 _POINT = 1e-4
 #: The lengths of segment to try, as shares of the point.
 _LENGTHS = 1e-2, 0.3, 3e-4, 1e-5

@@ -16,14 +16,16 @@ from ..oracles.set import Face
 from ..problems.iterates import Iterate, Move, Step
 from ..problems.scale import curvatures
 
-#: The most products after a user's start, and after ours, which has no symmetry to keep a run on a
-#: ridge.
+#: The most Lanczos steps after a user's start, whose symmetry may have held the run on a ridge, and
+#: after ours.
 _THOROUGH, _BRIEF = 10, 5
-#: The search ends early once negative curvature would have had to hide in this share of the start.
+#: Lanczos stops once any direction of negative curvature must have less than this share of the
+#: usual 1/√dim overlap with its random start.
 _HIDDEN = 0.1
 #: Curvatures below this share of the largest are rounding.
 _FLAT = 1e-14
-#: And so may those be that are below this many times the gradient, over one unit.
+#: In a curved valley, a gradient g blurs the curvature along the floor by up to this times ‖g‖ /
+#: unit.
 _BLUR = 10.0
 #: A Newton step that moves the point by less shows nothing wrong with it.
 _SHORT = 1e-5

@@ -15,13 +15,15 @@ from ..problems.iterates import Iterate
 from ..problems.lengths import rescaled
 from ..problems.objective import Objective
 
-#: How many levels are tried at once, and the spacing that is fine enough: a factor of e².
+#: The first grid has so many levels, and is refined down to this spacing: a factor of e² in size.
 _GRID, _FINE = 7, 2.0
 #: Costs within this share are a tie. It goes to the set's own start, and then to the larger one.
 _TIE = 1e-9
-#: A level does about as well as the best if it gives up this share of the gain, and of the cost.
+#: A level nearer to size 1 is preferred if its cost exceeds the best by less than this share, of
+#: the cost and of what the search gained.
 _AS_WELL = 1e-3
-#: A cost is noise if it strays from its gradient by this share, over a far smaller change of level.
+#: At an extreme size a cost may be only rounding. It is, if a change of level by _NUDGE changes it
+#: by _NOISY of its size more than the gradient says.
 _NOISY, _NUDGE = 1e-6, 1e-9
 
 #: The logarithm of a factor's scale, or ``None`` for its set's own choice.

@@ -13,10 +13,10 @@ from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import is_extreme
 
-#: The default asks for this share of the cost, and of the point.
+#: The default relative tolerance, on the cost and on the point.
 DIGITS = 1e-8
-#: The error that one rounding of the point makes is multiplied by this, for those made on the way.
-#: It is multiplied twice where no step helps; and at a start, so that an earlier answer passes.
+#: A computed cost holds about this many roundings. Its square is allowed where no step helps, and
+#: at a start, so that an earlier answer passes at once.
 _ROUNDINGS = 16.0
 
 
@@ -63,10 +63,10 @@ class Tolerance:
 
 
 class Digits(Tolerance):
-    """The default: what is left to gain is a small share of the cost, or is lost in rounding.
+    """The default: what is left to gain is below ``allowed_error``, about 1e-8 of the cost.
 
-    The gap proves that. But the gradient's rounding error enters the gap linearly, and a gain only
-    by its square. So where that error blurs the gap, the next step's predicted gain decides.
+    The gap proves that. But an error δ in the gradient adds δ to the gap, and only δ² to a step's
+    gain. So where the gap is within its own rounding error, the next step's predicted gain decides.
     """
 
     def __init__(
@@ -83,9 +83,9 @@ class Digits(Tolerance):
         iterate = state.iterate
         if not state.may_be_optimal:
             return False
-        if not self._certificate.is_corrective:
+        if not self._certificate.is_corrective:  # plain steps predict nothing, so the gap decides
             return self._may_pass(iterate) and self._is_gap_small(iterate, self._roundings)
-        if self._has_models:
+        if self._has_models:  # a proximal step's prediction is exact, where a vertex takes a solve
             return state.error <= self.allowed_error(iterate)
         move = state.next_move and state.next_move()
         is_short = not move or self._is_short(move)
@@ -107,7 +107,7 @@ class Digits(Tolerance):
         allowed = self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
         if self._has_models:
             return state.error <= allowed
-        # A gain is about the square of the gap, so a gap that is too large belies the estimate.
+        # Near a minimum, gain ≈ gap² / size. A gap far above that disproves Newton's estimate.
         gap, most = self._gap(iterate), 10 * (allowed * scale.size(iterate)) ** 0.5
         return gap <= allowed or (state.error <= allowed and gap <= most)
 
@@ -116,11 +116,9 @@ class Digits(Tolerance):
         return not is_judged and self._is_gap_small(iterate, self._roundings)
 
     def is_met_at_edge(self, iterate: Iterate) -> bool:
-        # The frame hides the slope across a vanished eigenvalue, but rounding the entries feels it.
-        # It is the cost's scale, unless it grows without end, as that of a logarithm does.
-        self._certificate.vertex(
-            iterate, exact=self._step is None
-        )  # it may improve a start's bound
+        # The whitened gradient vanishes with an eigenvalue, so the cost's scale is taken from the
+        # Euclidean one, Σ|G||X| = noise / ε. That is capped, since a logarithm's grows without end.
+        self._certificate.vertex(iterate, exact=self._step is None)  # it may improve the bound
         bound, scale = self._certificate.bound(iterate), self._scale(iterate)
         size = min(
             iterate.noise / EPS, scale.size(iterate) if iterate.objective.is_curved else math.inf
@@ -140,7 +138,8 @@ class Digits(Tolerance):
         yardstick = scale.yardstick(iterate)
         if self._has_models:  # their steps see through a constant by themselves
             yardstick = max(yardstick, abs(iterate.cost))
-        # If a constant hides the cost's size, what stands in for that may be much too large.
+        # Under a large constant the yardstick is only the change over one unit, which may overstate
+        # the cost by far. So it is shrunk, by up to 100.
         if yardstick < abs(iterate.cost):
             yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
         return share * yardstick + self.noise(iterate)

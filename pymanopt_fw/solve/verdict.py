@@ -32,7 +32,7 @@ _STUCK = Status.STALLED, Status.NON_FINITE
 _SMALL = 1e-7
 #: It has if it also lies below a gap of this factor in the spectrum.
 _GAP = 1e3
-#: So has one that the rest of the way would shrink by this share.
+#: So has one that the remaining move, or the last one, shrinks by this share of itself.
 _SHRINKING = 0.2
 
 
@@ -88,9 +88,9 @@ def verdict(
     if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
     if status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate)):
-        singular = _describe_singular(
-            outcome.state._replace(iterate=iterate), start if region.has_models else None
-        )
+        state = outcome.state._replace(iterate=iterate)
+        ranks = (not region.has_models and _ranks(state, None)) or _ranks(state, start)
+        singular = "converged to a singular point" + f", of {ranks}" * bool(ranks)
     if status is Status.CONVERGED or singular:
         is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))
         return Verdict(iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local)
@@ -100,10 +100,10 @@ def verdict(
     return Verdict(iterate, step, status, way + _NOTES.get(status, ""))
 
 
-def _describe_singular(state: State, start: Iterate | None) -> str:
+def _ranks(state: State, start: Iterate | None) -> str:
     """A direction has vanished if it is lost in rounding, or the run was still shrinking it.
 
-    A conic solver leaves it at a small share of what it was at the ``start``.
+    Where no step shows that, as with a conic solver, it is a small share of the ``start``'s.
     """
     frame, direction, found = state.iterate.frame, state.remainder, []
     if direction is None and state.step and not start:
@@ -122,7 +122,7 @@ def _describe_singular(state: State, start: Iterate | None) -> str:
             if ranks[0] < n:
                 rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
                 found.append(f"rank {rank} of {n}{owner}")
-    return "converged to a singular point" + f", of {', '.join(found)}" * bool(found)
+    return ", ".join(found)
 
 
 def _below_gap(point: Array) -> Array:

@@ -9,12 +9,14 @@ from ..interior.method import Interior
 from ..problems.iterates import Iterate, Move
 from .state import Goal
 
-#: Steps aim at this share of the error that is allowed in the cost, and of the point.
+#: The barrier's error, weight times order, aims at _COST_SHARE of the cost's tolerance. Its
+#: displacement of the point aims at _POINT_SHARE of the point.
 _COST_SHARE, _POINT_SHARE = 0.1, 1e-8
-#: The end is near once the barrier's error is this share of the cost. For the point's sake, the
-#: weight then falls by at most this share more than the cost asks.
+#: Those aims are computed once the barrier's error is below this share of the cost. The point's aim
+#: may lower the weight by at most this factor below the cost's.
 _NEARLY = 1e-4
-#: Nor does it fall for the point's sake once its rounding error is this share of it.
+#: And one step lowers it, for the point's sake, by no more than the point's rounding error over
+#: this.
 _MOST_ROUNDING = 1e-5
 #: A cost creeps if it falls at a steady rate over two windows of this many steps.
 _WINDOW = 6
@@ -22,7 +24,8 @@ _WINDOW = 6
 _CREEP = 1e-2
 #: It is then expected to go on falling for this many windows.
 _AHEAD = 30.0
-#: Noise is suspected once Newton's error is near this share of the cost, or its move of the point.
+#: Noise is suspected once the predicted gain is near this share of the cost, or the move is of the
+#: point.
 _SETTLED = 1e-10
 #: So many Newton steps in a row may gain nothing.
 _PATIENCE = 4

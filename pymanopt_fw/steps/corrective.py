@@ -17,15 +17,17 @@ from .state import Goal, Stall, State, Steps, follow
 _NEW_GROUND = 1e-9
 #: A Frank-Wolfe step that gains less than this share of the cost ends the run.
 _GAIN = 1e-11
-#: First-order steps would go on until each gained this many powers of ten less than the cost.
+#: First-order steps are expected to go on until each gains 10^-_DIGITS of the cost's size.
 _DIGITS = 16
-#: The rate of first-order steps is not judged on fewer.
+#: Their rate, in digits a step, is first judged after so many.
 _TRIAL = 18
-#: What Newton steps cost in all, in first-order steps, and the most that their products add.
+#: A run of Newton steps costs about _OVERHEAD first-order ones, plus half of its Hessian products,
+#: up to _PRODUCTS.
 _OVERHEAD, _PRODUCTS = 50, 100
 #: Lengths are measured again when the cost's size has changed by this factor.
 _STALE = 1e4
-#: The rounding error of a point that is nearly singular, as a share of it.
+#: A matrix is collapsing once its relative rounding error, ε times its condition number, passes
+#: this.
 _NEARLY_SINGULAR = 1e-8
 
 

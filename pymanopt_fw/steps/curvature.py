@@ -8,7 +8,8 @@ import scipy.linalg
 from ..geometry.matrices import Array, compose, outer
 from ..geometry.ruiz import balancing
 
-#: Once its rows are scaled alike, a model's least eigenvalue; and a negative one that is no noise.
+#: With rows scaled to size 1: the model's least eigenvalue, and how far below 0 one must be to
+#: count as negative.
 _FLOOR, _NEGATIVE = 1e-13, 1e-8
 #: Constraints' normals are dependent below this singular value.
 _RANK = 1e-9

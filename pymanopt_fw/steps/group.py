@@ -18,7 +18,8 @@ from ..problems.lengths import EVERYWHERE, rescaled
 
 #: The curvature of a face is measured over this share of the point.
 _NUDGE = 1e-7
-#: The most unknowns of another factor that are modelled, and their least curvature that counts.
+#: Other factors enter the model if they have at most so many unknowns, in the directions whose
+#: curvature is above _FLAT of their largest.
 _OTHER_UNKNOWNS, _FLAT = 100, 1e-9
 
 

@@ -29,7 +29,8 @@ _SHORT = 1e-6
 _FLATTENING, _FURTHER = 0.6, 4.0
 #: After a whole step that changes no slack by more than this share, the point is at the centre.
 _CENTRED = 0.1
-#: If the error is below this share of the barrier's, no limit holds the point, and it may be done.
+#: If the estimated error is below this share of weight times order, no limit is active, and the
+#: point may be optimal before the weight has fallen.
 _IDLE = 1e-3
 #: Newton steps begin this share of the way to the middle of the set.
 _INSIDE = 0.05

@@ -21,17 +21,21 @@ from .first_order import first_order_steps
 from .group import Group, Reduced
 from .state import Goal, Stall, State, Steps, follow
 
-#: A model is exact if it foretells the cost to this share of its gain, and is close by the second.
+#: A model's misfit is |actual - predicted change| / |predicted change|. Below _EXACT the cost is
+#: quadratic, and below _CLOSE the new gradient can judge what is left.
 _EXACT, _CLOSE = 1e-7, 0.1
-#: So many steps in a row may neither gain nor halve the error; and so many while they adapt.
+#: The steps end after _PATIENCE in a row that neither gain nor halve the error, or after _ADAPTING
+#: if the damping or the trust region is still changing.
 _PATIENCE, _ADAPTING = 3, 30
 #: Unless the model is exact, a step keeps this share of each eigenvalue, and of a positive entry.
 _KEPT = 0.01
 #: The shares of a step that are tried, in turn, for as long as the cost falls.
 _SHARES = (1.0, 0.99, 0.9, 0.7, *(0.5**k for k in range(1, 100)))
-#: A step that is cut to less than this share damps the next. A good one eases that by the second.
+#: If the search cuts a step to less than _CUT of itself, the next Hessian is multiplied to match.
+#: Each good step divides that damping by _EASING.
 _CUT, _EASING = 0.01, 10.0
-#: Errors that fall more slowly than this are noise.
+#: Errors that fall at the rate r leave error / (1 - r) to gain. This caps r, which noise takes to
+#: 1.
 _SLOWEST = 0.999
 #: The most steps that the other factors take in a turn.
 _OTHER_STEPS = 200

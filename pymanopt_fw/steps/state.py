@@ -9,9 +9,10 @@ from ..problems.iterates import Iterate, Move, Step
 
 #: A change of the cost by this share is rounding.
 _ROUNDING = 1e-13
-#: A method has stalled after so many steps without a record.
+#: A method has stalled after so many steps with no new least cost and no new shortest step.
 _STALLED = 10
-#: A step of fewer roundings than this sets none: among many such, some are short by chance.
+#: A step shorter than so many roundings of the point is not counted as the shortest: some are, by
+#: chance.
 _SHAKEN = 16
 
 

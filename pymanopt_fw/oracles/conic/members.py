@@ -16,10 +16,11 @@ from .statement import Statement
 from .subproblems import Subproblems
 from .units import SPAN, Scale
 
-#: A start may be past a limit by this share of the terms, as another solver's answer can be. The
-#: steps ask for more. A point touches a limit by the second.
+#: As shares of a constraint's terms: how far past its limit a point may be, as another solver's
+#: answer can be; and within how much of the limit it is active.
 _FEASIBLE, _TOUCHING = 1e-7, 1e-6
-#: In this unit, as a share of the point, a solver finds the way to the set well within the first.
+#: The distance to the set is solved for in units of this share of the point, which resolves
+#: _FEASIBLE well.
 _NEAR = 1e-4
 
 

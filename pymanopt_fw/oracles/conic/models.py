@@ -12,7 +12,8 @@ from .refinement import BELIEVED, RESOLUTION, cleaned, is_met, is_ray
 from .subproblems import Minimum
 from .units import SPAN, find_units
 
-#: A row holds the point if its multiplier is this share of the slopes, and its slack of its reach.
+#: A row is active if multiplier times row is above this share of the objective's slopes, and its
+#: slack is below this share of what a move of one unit changes it by.
 _PRESSED = 1e-4
 
 

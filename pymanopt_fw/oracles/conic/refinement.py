@@ -11,7 +11,8 @@ from .program import ROUNDING, Program, Rows
 from .solvers import SolveError, UnboundedError, solve, ways_for
 from .units import SPAN, Scale, find_units
 
-#: What a solver can resolve, as a share of its units; and what it must, to be believed.
+#: In a program scaled to size 1, the error that a solver can reach, and the most at which its
+#: answer is accepted.
 RESOLUTION, BELIEVED = 1e-9, 1e-8
 #: Magnifying a curved cone lowers its floor by at most this factor. The rest is rounding.
 _MAGNIFIED = 1e-7

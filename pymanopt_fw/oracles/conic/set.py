@@ -41,11 +41,12 @@ from .statement import Statement
 from .subproblems import Minimum, Subproblems
 from .units import Scale, find_units
 
-#: Every point up to twice the present one lies within so many of its sizes.
+#: A box of this many times the point's entries, about the point, holds every matrix up to twice it.
 _NEARBY = 1.5
 #: A vertex at the edge of the manifold is taken this share of the way there.
 _SHORT = 0.99
-#: A Newton step is solved to this share of its gain, and is expected to shrink by the second.
+#: A Newton step's program is solved to _ROUGH of its gain. The next gain is guessed at _SHRINKING
+#: of this one.
 _ROUGH, _SHRINKING = 1e-3, 0.1
 #: A bound is this multiple of Newton's estimate, which falls short where curvature vanishes.
 _MARGIN = 10

@@ -26,7 +26,8 @@ _MOST_ITERATIONS = 80
 _REGULARISATIONS = 1e-8, 1e-4
 #: Both hide the least curvatures of an ill-conditioned quadratic, and this does not.
 _SLIGHTEST = 1e-14
-#: A move along a cone's boundary by less than this share of it is magnified, up to so many rows.
+#: A curved cone of up to _DENSE rows is rescaled by its automorphism when the move along its
+#: boundary is below _SLIGHT of its slack, which a solver would lose.
 _SLIGHT, _DENSE = 1e-3, 2_000
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": _TOLERANCE, "max_iters": 20_000}}
 #: Each solver's name for its time limit.

@@ -18,11 +18,12 @@ from .statement import Statement
 from .subproblems import Subproblems
 from .units import SPAN, completed
 
-#: A point that is positive by this share of its units will do. By the second, it is still no noise.
+#: The search maximises t with X ⪰ t·aim. A t above _ROOMY will do at once, and one above _THIN once
+#: the units suit the point.
 _ROOMY, _THIN = 1e-3, 1e-8
 #: How often the units may be changed to those of the point last found.
 _ROUNDS = 8
-#: A start is sought that is at least this share of a given point.
+#: The largest t that is sought.
 _MARGIN = 0.25
 #: On an open side an interior-point solver drifts, so the search is kept within so many units.
 _NEARBY = 1e1

@@ -28,9 +28,11 @@ _REACH = 100.0
 #: Thinner directions are stretched to this width, or the projection would not converge.
 _THIN = 1e-3
 
-#: Limits on the projection: its Newton steps, the rounds in each, and those after one that fails.
+#: The projection's most Newton steps; the most rounds of ascent in each; and the exact rounds after
+#: a step that fails.
 _MAX_NEWTON_STEPS, _MAX_ROUNDS, _RETREAT = 30, 50, 10
-#: Rounds on the derivatives are cheap, so they go on to this share of the error allowed.
+#: Rounds on the clips' derivatives need no decomposition, so they go on to this share of the
+#: allowed error.
 _AIM = 0.3
 #: Steps keep the least eigenvalue of the correlations above this times n, clear of rounding.
 _CLEARANCE = 16 * EPS

@@ -11,7 +11,8 @@ from .metric import FittedMetric
 from .projection import Neighbourhood
 from .vertices import WhitenedInterval
 
-#: A projection ends once its error is about the first of these shares of the step that descends.
+#: A projection's error is at most this share of the step. The next is tried if the step does not
+#: descend.
 _INEXACTNESS = 0.2, 1e-2, 1e-4
 
 

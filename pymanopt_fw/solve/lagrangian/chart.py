@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...geometry.frame import ArrayFrame, Frame, Vector, fixed_rng
+from ...geometry.frame import ArrayFrame, EmbeddedFrame, Frame, Vector, fixed_rng
 from ...geometry.matrices import Array
 
 #: Vectors, stacked in one array if their coordinates are orthonormal.
@@ -55,7 +55,7 @@ def _basis(frame: Frame) -> Basis:
 
 
 def _listed(frame: Frame, vectors: list[Vector]) -> Basis:
-    return np.array(vectors) if isinstance(frame, ArrayFrame) else vectors
+    return np.array(vectors) if isinstance(frame, ArrayFrame | EmbeddedFrame) else vectors
 
 
 def _inners(frame: Frame, basis: Basis, vector: Vector) -> Array:

@@ -22,7 +22,8 @@ from ..result import Status
 from ..run import Run, Settings
 from ..tolerance import DIGITS, Digits
 
-#: The rounding error of a matrix that is collapsing. Only interior steps follow it quickly.
+#: A matrix whose relative rounding error passes this is nearly singular. Only interior steps follow
+#: it quickly.
 _COLLAPSING = 1e-12
 #: A round that may take more steps than this is left to ``FrankWolfe``, which has Newton steps.
 _CREEPING = 800

@@ -17,14 +17,16 @@ from .descent import Aim, Descent, Found
 from .rows import Rows
 from .state import Progress, State
 
-#: The weight grows by this factor unless a round leaves only the given share of the violation.
+#: The penalty's weight grows by _GROWTH unless a round cuts the violation to _PROGRESS of what it
+#: was.
 _GROWTH, _PROGRESS = 10.0, 0.25
 #: The rounds end after so many without a gain, or at this weight.
 _PATIENCE, _HEAVIEST = 6, 1e14
-#: Constraints cannot be met if they are this many roundings off, and a pull of this many times the
-#: cost's own no longer eases them.
+#: Constraints are infeasible if they are this many roundings off, and stay so under a penalty of
+#: this many times the cost's own gain.
 _HOPELESS = 1e4
-#: Early rounds are short and rough, since the scales that they were given soon go stale.
+#: A round's limit of steps at first and at most, and its first relative tolerance. Early rounds are
+#: short and rough, since their scales soon go stale.
 _FIRST_STEPS, _MOST_STEPS, _ROUGH = 50, 1600, 1e-2
 #: A row whose slope has changed by this factor in a round has learnt nothing of its multiplier.
 _STALE = 100.0

@@ -12,11 +12,12 @@ from ...geometry.ruiz import ruiz
 from ...oracles.region import Region
 from ...problems.lagrangian import ROUNDING, Product, Site
 
-#: So many random moves measure the rows. The Hessian is balanced to this factor, in so many tries.
+#: Random moves that measure the rows; and the tolerance and the most rounds of Ruiz's scaling of
+#: the Hessian.
 _PROBES, _BALANCED, _BALANCINGS = 6, 10.0, 12
 #: The most Gauss-Newton steps; the most products in each, and the accuracy that they seek.
 _STEPS, _PRODUCTS, _ACCURACY = 30, 200, 1e-10
-#: A start may be an answer if its rows leave only this share of the gain.
+#: A start may be an answer if multipliers can cut its squared gradient to this share.
 _BALANCE = 1e-6
 
 

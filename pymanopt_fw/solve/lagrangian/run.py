@@ -30,12 +30,12 @@ from .state import Progress, State
 
 #: Newton steps are tried from so many points at most, before the rounds go on alone.
 _TRIES = 3
-#: A run has so many legs at most. Another follows one that shrinks a vector to this share.
+#: Tolerances depend on the start, so a run begins afresh, at most _LEGS times, when a vector has
+#: shrunk to _SHRUNK of its start.
 _LEGS, _SHRUNK = 4, 1e-6
 #: A start without a finite derivative moves this share of the way to the default one.
 _ASIDE = 1e-3
-#: Hand-written gradients are checked after so many iterations, then ever more rarely, and at these
-#: ends.
+#: Hand-written gradients are checked at each power of two from this iteration on, and at the end.
 _PATIENCE = 4
 #: A cost has no least value if it has fallen this many times its first gain, and its gains have
 #: grown tenfold within so many steps.
