@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -q -n 2
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal
 
 # The seeded campaigns in full. `make test` runs their first few dozen cases.
 campaigns: .venv-test/installed

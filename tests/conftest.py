@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -30,7 +31,7 @@ if NUDGE := int(os.environ.get("PYMANOPT_FW_NUDGE", 0)):
 def one_thread(request):
     """Workers that each wake BLAS threads run at half speed. The means manage their own."""
     is_means = "means" in request.path.parts[-3:] or "ecosystem" in request.path.name
-    with threadpool_limits(None if is_means else 1):
+    with nullcontext() if is_means else threadpool_limits(1):
         yield
 
 
