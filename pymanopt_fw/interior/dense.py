@@ -79,6 +79,19 @@ class DenseModel:
         pairs = zip(self._merge(full), self._blocks, strict=True)
         self._blocks = [hermitian(change.mT @ block @ change) for change, block in pairs]
 
+    def learn(self, vector: Array, image: Array) -> None:
+        """The BFGS update from a true product. It would couple blocks, so those do without.
+
+        It matters where curvature changes fast: a pseudo-Huber cost far from its minimum, say.
+        """
+        if self._is_whole:
+            block = self._blocks[0][0]
+            guess = block @ vector
+            true, guessed = vector @ image, vector @ guess
+            if guessed > 0 and true > 1e-3 * guessed:
+                columns = np.array([image / true**0.5, guess / guessed**0.5])
+                block += (columns.T * [1, -1]) @ columns
+
     def solver(self, blocks: Sequence[Block]) -> Solver:
         """For the model plus the blocks' own diagonals."""
         owns, values = zip(*(np.split(b.diagonal, [b.size], axis=1) for b in blocks), strict=True)

@@ -104,6 +104,8 @@ class Equations:
             if self._hessian:
                 image += (product := self._product(direction))
                 self.is_convex &= float(direction @ product) > -_CONCAVE * barrier
+                if self._dense:
+                    self._dense.learn(direction[self._is_own], product[self._is_own])
             curvature = float(direction @ image)
             length = square / curvature if curvature > 0 else np.inf
             # Where the cost's curvature cancels the barrier's, the step would be far too long. So
