@@ -98,6 +98,13 @@ def _central_path(
     while not noise.is_dominant:
         plan, move = _plan(iterate, region, method, schedule)
         error = schedule.error(iterate)
+        if move.relative_length() <= NEGLIGIBLE:  # the point is at the centre, so only duals move
+            weight = method.weight
+            method.advance(iterate.frame.factors, plan, plan.longest())
+            if method.weight < weight / 2:
+                continue
+            yield State(iterate, None, True, None, error, schedule.remainder)
+            return "their move is lost in rounding"
         if not (step := (t := _search(move, plan)) and move.step(t)):
             return "no share of their move lowers the cost plus the barrier"
         if not region.contains(step.end.point):

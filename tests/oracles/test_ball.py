@@ -93,6 +93,16 @@ def test_a_small_ball_far_from_the_origin_and_a_huge_one(far, radius):
     assert_allclose(result.point - center, answer(np.zeros(2), min(radius, 9)).point, atol=1e-7)
 
 
+@pytest.mark.parametrize("radius", [1e3, 2e5, 1e6, 4e6, 1e9])
+def test_an_idle_ball_of_any_radius_ends_as_least_squares_does(radius, rng):
+    rows = rng.standard_normal((60, 20))
+    values = rows @ rng.standard_normal(20) + 0.1 * rng.standard_normal(60)
+    problem = by_autograd(Euclidean(20), lambda x: anp.sum((rows @ x - values) ** 2))
+    result = solve(problem, BallOracle(np.zeros(20), radius))
+    assert result.converged
+    assert_allclose(result.point, np.linalg.lstsq(rows, values)[0], atol=1e-9)
+
+
 def test_an_inactive_ball_changes_nothing(rng):
     source = rng.standard_normal((10, 3))
     matrix = np.diag([1.0, 2, 3]) + 0.2
