@@ -12,7 +12,8 @@ from ..interior.block import Block
 from .projected import ProjectedSteps
 
 GEODESIC, EUCLIDEAN = "geodesic", "euclidean"
-#: The chord's gap over only the feasible points that are at most twice the present one.
+#: The chord's gap over only nearby points: matrices up to twice the present one, or vectors within
+#: one of the frame's ``lengths`` in each entry.
 NEAR = "near"
 #: An open side is closed at this multiple of the present point, so that gaps are finite.
 FAR = 1e3
@@ -176,9 +177,9 @@ class Starts(NamedTuple):
 
 
 class Shortcuts(NamedTuple):
-    """Spares a costly vertex. Both functions take what ``vertex`` takes."""
+    """Spares a costly vertex, and gives the ``NEAR`` bound. Both take what ``vertex`` takes."""
 
-    #: A bound on the gap. Besides a geometry, it may be asked for ``NEAR``.
+    #: A bound on the gap, in a geometry or ``NEAR``. A set that lacks it has no ``NEAR`` bound.
     bound: Callable[[Any, Vector, str], float | None]
     #: Any feasible point that is not uphill.
     rough_vertex: Callable[[Any, Vector, str], Answer | None] | None = None

@@ -1,6 +1,13 @@
 """How large a gain is: from the cost's derivatives, with a floor that rounding sets.
 
-A curved manifold has a unit of its own, and a flat one gets lengths from ``lengths``.
+A curved manifold has a unit of its own, and a flat one gets lengths from ``lengths``. A large move
+is one of that unit. With g the cost's slope over such a move, and h its curvature:
+
+    variations  g + h, for each factor
+    size        |cost| + g + h: how large the cost's terms are
+    yardstick   |cost|, kept between 1e-4 g² / (g + h) and g + h: what the 1e-8 is a share of
+    noise       the change in the cost that rounding alone can make
+    blur        the change in each factor's gap that rounding alone can make
 """
 
 from collections.abc import Callable, Sequence

@@ -51,7 +51,7 @@ def audit(
     objective = iterate.objective
     if not region.contains(iterate.point):
         return Finding(fault=f"The point is not feasible: {region.violation(iterate.point)}.")
-    if objective.convexity:  # one of our own problems
+    if objective.convexity:  # a built-in problem that is convex, so it has no saddle
         return Finding()
     if not region.has_models and (step := saddle_step(region, iterate, is_thorough, least_gain)):
         return Finding(State(step.end, step, may_be_optimal=False))

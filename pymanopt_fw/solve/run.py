@@ -109,7 +109,8 @@ class Run:
                 return Outcome(state, self._stopping.status_without_step(state))
             is_first = self._is_users_start and not self._stopping.iterations
             if is_first and following.step and not self._corrective:
-                # The first secant shows whether the start's gap was small, at no further gradient.
+                # A plain run knows no curvature until it has stepped. With that, judge the user's
+                # start again: if it passes, it is the answer, and the step is dropped.
                 self._tolerance.observe(following.step)
                 if self._tolerance.is_met(state):
                     return Outcome(state, Status.CONVERGED)
@@ -146,13 +147,15 @@ class Run:
             if self._corrective and self.objective.has_written_gradient and iterate.is_sound():
                 return audit_gradient(region, iterate, earlier)[0]
             return Finding()
-        if (other := tolerance.rescaled(iterate)) is not iterate:  # the test had stale lengths
+        # A box's lengths may date from far away. If they have changed, test again in the new ones.
+        if (other := tolerance.rescaled(iterate)) is not iterate:
             return Finding(State(other, error=outcome.state.error))
         if step := certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100):
             return Finding(State(step.end, step, may_be_optimal=False))
         if not self._corrective:
             return Finding()
-        # A barrier, ours or a conic solver's, leaves the allowed error to gain.
+        # A barrier, ours or a conic solver's, stops short of the boundary by the allowed error. So
+        # a step that gains only that much shows no saddle.
         allowed = tolerance.allowed_error(iterate)
         is_interior = region.has_models or outcome.state.remainder is not None
         return audit(

@@ -15,8 +15,8 @@ from .divergence import is_extreme
 
 #: The default relative tolerance, on the cost and on the point.
 DIGITS = 1e-8
-#: A computed cost holds about this many roundings. Its square is allowed where no step helps, and
-#: at a start, so that an earlier answer passes at once.
+#: A computed cost is taken to be off by 16 roundings. 16² are allowed once no step helps. They are
+#: at a start too, so that an answer which passed in that way passes again as an initial_point.
 _ROUNDINGS = 16.0
 
 
@@ -89,14 +89,17 @@ class Digits(Tolerance):
             return state.error <= self.allowed_error(iterate)
         move = state.next_move and state.next_move()
         is_short = not move or self._is_short(move)
+        # A start in a box is excused: its first move has a trial length, and no secant to go by.
         if not (is_short or (self._step is None and _is_scaled(iterate))):
             return False
         gain, is_proved = min(state.error, self._gap(iterate)), self._is_gap_small(iterate)
-        # A first-order step sees only the stiffest directions, unless lengths make all alike.
+        # The move's slope, gᵀg / h, has the largest curvature h in it, so it understates the gain
+        # along flat directions. It counts only if the gap bounds those, or lengths even out h.
         if move and is_short and (is_proved or _is_scaled(iterate)):
             gain = min(gain, -move.slope)
         allowed = self.allowed_error(iterate)
-        is_done = gain <= allowed or abs(iterate.cost) <= allowed  # or an exact fit
+        # A cost that is all rounding, as an exact fit's is, has nothing left to gain.
+        is_done = gain <= allowed or abs(iterate.cost) <= allowed
         return is_done and (is_proved or self._is_gap_small(iterate, self._roundings))
 
     def is_met_to_rounding(self, state: State) -> bool:
@@ -116,14 +119,15 @@ class Digits(Tolerance):
         return not is_judged and self._is_gap_small(iterate, self._roundings)
 
     def is_met_at_edge(self, iterate: Iterate) -> bool:
-        # The whitened gradient vanishes with an eigenvalue, so the cost's scale is taken from the
-        # Euclidean one, Σ|G||X| = noise / ε. That is capped, since a logarithm's grows without end.
+        # The bound must be below 1e-8 of the cost's size. In whitened coordinates the gradient is
+        # X^½ G X^½, which vanishes as X turns singular. So the size is Σ|G||X|, which is noise / ε.
+        # With a term such as log det X that grows without end, so the usual size caps it.
         self._certificate.vertex(iterate, exact=self._step is None)  # it may improve the bound
         bound, scale = self._certificate.bound(iterate), self._scale(iterate)
         size = min(
             iterate.noise / EPS, scale.size(iterate) if iterate.objective.is_curved else math.inf
         )
-        # A cost that shrinks with the whole point, as its trace does, has only the start's scale.
+        # If the answer is X = 0, as for the cost tr X, that size vanishes too. Use the start's.
         size += self._share * self._start.size * is_extreme(iterate.frame)
         return bound is not None and 0 <= bound <= self._share * size + self.allowed_error(iterate)
 
@@ -136,10 +140,10 @@ class Digits(Tolerance):
         is_flat = all(factor.has_units for factor in iterate.frame.factors) and not self._has_models
         share = 0.0 if is_flat and self._share <= DIGITS else self._share
         yardstick = scale.yardstick(iterate)
-        if self._has_models:  # their steps see through a constant by themselves
+        if self._has_models:  # a conic solver is exact only to a share of the cost
             yardstick = max(yardstick, abs(iterate.cost))
-        # Under a large constant the yardstick is only the change over one unit, which may overstate
-        # the cost by far. So it is shrunk, by up to 100.
+        # For 1e6 + f, the yardstick is f's change over a large move, which can be far above f at
+        # the answer. Since f itself is hidden, ask for up to two digits more.
         if yardstick < abs(iterate.cost):
             yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
         return share * yardstick + self.noise(iterate)
@@ -179,7 +183,11 @@ class Digits(Tolerance):
         return len(self._region.parts) == 1 or bool((self._gaps(iterate) <= allowed).all())
 
     def _may_pass(self, iterate: Iterate) -> bool:
-        """The last secant says when plain steps should spend a cost and gradients on the test."""
+        """A rough test for plain steps, so that they make no ``Scale`` until the end is near.
+
+        The gap, less its rounding, must be below 1e-8 of both the cost and (|g| + h·d)·d. Here d is
+        the way to the vertex, and h the curvature along the last step.
+        """
         frame, gap, stiffness = iterate.frame, self._gap(iterate), 0.0
         if self._step and (length := self._step.origin.frame.norm(self._step.vector)):
             stiffness = self._step.end.frame.norm(self._step.secant[1]) / length

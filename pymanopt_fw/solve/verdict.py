@@ -28,11 +28,10 @@ _POOR_VERTEX = "The cost hardly falls towards the oracle's vertex. Check the ora
 _LOOSE_LIMIT = "A limit is missing or very loose, so gap_bound covers only the points nearby."
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS
 _STUCK = Status.STALLED, Status.NON_FINITE
-#: An eigenvalue may have vanished if it is below this share of the largest.
-_SMALL = 1e-7
-#: It has if it also lies below a gap of this factor in the spectrum.
-_GAP = 1e3
-#: So has one that the remaining move, or the last one, shrinks by this share of itself.
+#: In a reported rank, an eigenvalue counts as zero if it is below _SMALL of the largest, and below
+#: a jump by the factor _GAP in the spectrum.
+_SMALL, _GAP = 1e-7, 1e3
+#: It also does if the move that remains, or else the last one, takes this share of it away.
 _SHRINKING = 0.2
 
 

@@ -92,7 +92,7 @@ class Certificate:
         local = self.local_bound(iterate)
         error = self.vertex(iterate).gap if local is None else local
         margin = 2 * error + 1e-10 * iterate.size
-        # Only a user's start can hide a costly vertex's gain.
+        # The exact vertex may be costly. It is needed only at a start, which no step has tested.
         rough = self.is_corrective and iterate.is_trial
         answer = fenced(self._region).vertex(iterate.frame, iterate.gradient, EUCLIDEAN, rough)
         if answer is None:
