@@ -116,7 +116,9 @@ class Group:
         for index, (part, factor, slope) in enumerate(
             self._region.each(iterate.frame, iterate.gradient)
         ):
-            if not part.models and factor.manifold.dim <= _OTHER_UNKNOWNS:
+            # A set that cannot name its faces would be led through them. It only takes its turn.
+            is_known = part.boundary or part.is_free or (part.cones and not part.cones.inward)
+            if is_known and not part.models and factor.manifold.dim <= _OTHER_UNKNOWNS:
                 face = part.boundary and part.boundary.face(factor, slope)
                 for _ in range(int(factor.manifold.dim)):
                     vector = factor.random_vector(rng)

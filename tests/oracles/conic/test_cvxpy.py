@@ -351,6 +351,31 @@ class TestAgainstOurSets:
         assert result.converged and result.cost == pytest.approx(ours.cost, rel=1e-7)
         assert "factor 1 constraints[0]" in result.active and len(solves) < 100
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_beside_a_users_set_that_has_only_a_projection(self, seed):
+        class Simplex:
+            def __call__(self, manifold, point, gradient):
+                end = np.eye(5)[gradient.argmin()]
+                return fw.Vertex(end, end - point, gradient @ (point - end))
+
+            def initial_point(self, manifold):
+                return np.full(5, 0.2)
+
+            def project(self, manifold, point):
+                sums = np.cumsum(np.sort(point)[::-1])
+                return np.maximum(point - np.max((sums - 1) / np.arange(1, 6)), 0)
+
+        rng = np.random.default_rng(seed)
+        a, b, values = gaussian(rng, (12, 5)), gaussian(rng, (12, 3)), 3 * gaussian(rng, 12)
+        manifold = Product([Euclidean(5), Euclidean(3)])
+        problem = by_autograd(manifold, lambda x, y: anp.sum((a @ x + b @ y - values) ** 2))
+        oracles = [Simplex(), CvxpyOracle(lambda y: [cp.norm1(y) <= 1])]
+        result = solve(problem, fw.ProductOracle(oracles))
+        x, y = cp.Variable(5, nonneg=True), cp.Variable(3)
+        cost = cp.Minimize(cp.sum_squares(a @ x + b @ y - values))
+        least = cp.Problem(cost, [cp.sum(x) == 1, cp.norm1(y) <= 1]).solve("CLARABEL")
+        assert result.converged and result.cost == pytest.approx(least, rel=1e-6)
+
     def test_a_penalty_beside_a_curved_factor(self):
         target, axis = np.array([3.0, -0.2, 1.0]), np.array([0.0, 0.6, 0.8])
         manifold = Product([Sphere(3), Euclidean(3)])
