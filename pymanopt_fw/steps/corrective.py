@@ -49,6 +49,8 @@ def corrective_steps(
         if state.may_be_optimal and goal.is_blurred(state.iterate):
             yield from _second_look(state.iterate, region, certificate, goal)
         state, stall = yield from _first_order(state, region, goal, ceiling)
+        if state.step is None and region.can_project:  # no step leaves the start, so test it
+            yield State(state.iterate)
     while True:
         start = goal.rescaled(state.iterate)
         if start.cost < ceiling:

@@ -142,8 +142,9 @@ def test_the_sign_formula_stalls_and_says_so(rng):
     assert 1e-3 < result.cost - likelihood_optimum(sample, lower, upper) <= result.gap_bound
 
 
-def test_equal_bounds_give_their_point_at_once(rng):
-    bound = positive(rng, 3)
+@pytest.mark.parametrize("seed", range(4))
+def test_equal_bounds_give_their_point_at_once(seed):
+    bound = positive(np.random.default_rng(seed), 3)
     result = solve(nearest(np.eye(3)), IntervalOracle(bound, bound))
     assert result.converged and result.iterations == 0
     assert np.array_equal(result.point, bound)
