@@ -18,6 +18,8 @@ DIGITS = 1e-8
 #: A computed cost is taken to be off by 16 roundings. 16² are allowed once no step helps. They are
 #: at a start too, so that an answer which passed in that way passes again as an initial_point.
 _ROUNDINGS = 16.0
+#: Where the gap alone judges a run, its own rounding may raise the tolerance only to this.
+_UNCONFIRMED = 1e-6
 
 
 class Tolerance:
@@ -84,7 +86,7 @@ class Digits(Tolerance):
         if not state.may_be_optimal:
             return False
         if not self._certificate.is_corrective:  # plain steps predict nothing, so the gap decides
-            return self._may_pass(iterate) and self._is_gap_small(iterate, self._roundings)
+            return self._may_pass(iterate) and self._is_gap_enough(iterate, self._roundings)
         if self._has_models:  # a proximal step's prediction is exact, where a vertex takes a solve
             return state.error <= self.allowed_error(iterate)
         move = state.next_move and state.next_move()
@@ -106,7 +108,7 @@ class Digits(Tolerance):
         iterate, roundings = state.iterate, _ROUNDINGS**2
         scale = self._scale(iterate)
         if not (self._has_newton or self._has_models):
-            return self._is_gap_small(iterate, roundings)
+            return self._is_gap_enough(iterate, roundings)
         allowed = self._share * scale.yardstick(iterate) + scale.noise(iterate, roundings)
         if self._has_models:
             return state.error <= allowed
@@ -181,6 +183,17 @@ class Digits(Tolerance):
         allowed = self._share * scale.variations(iterate) + blur
         allowed[[type(factor) is ScaledFrame for factor in iterate.frame.factors]] = math.inf
         return len(self._region.parts) == 1 or bool((self._gaps(iterate) <= allowed).all())
+
+    def _is_gap_enough(self, iterate: Iterate, roundings: float) -> bool:
+        """With no Newton step to confirm it, a gap that rounding excuses must still be small.
+
+        In 1e15 x² + y², one rounding of x moves the gap by more than all that y has to gain.
+        """
+        scale = self._scale(iterate)
+        most = max(self._share, _UNCONFIRMED) * scale.yardstick(iterate)
+        noise = scale.noise(iterate, roundings)
+        is_small = self._gap(iterate) <= most + noise or abs(iterate.cost) <= noise
+        return is_small and self._is_gap_small(iterate, roundings)
 
     def _may_pass(self, iterate: Iterate) -> bool:
         """A rough test for plain steps, so that they make no ``Scale`` until the end is near.

@@ -115,6 +115,8 @@ def _central_path(
         noise = Noise() if schedule.is_creeping or is_disproved else noise
         noise.observe(move, t, error)
         iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
+        if noise.is_dominant:  # the estimates have stopped falling, so as much again may be left
+            error = max(error, -move.change(t) - 10 * iterate.noise)
         error = math.inf if is_disproved else error
         is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
         may_be_optimal = (

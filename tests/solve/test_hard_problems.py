@@ -29,6 +29,7 @@ from pymanopt.manifolds import SymmetricPositiveDefinite as SPD
 from scipy.spatial.transform import Rotation
 
 from pymanopt_fw import (
+    BallOracle,
     BoxOracle,
     IntervalOracle,
     ProductOracle,
@@ -330,3 +331,28 @@ def test_an_unbounded_cost_has_no_finite_gap_bound():
     problem = by_autograd(Euclidean(2), lambda x: (x[0] - x[1]) ** 2 - 1e-3 * (x[0] + x[1]))
     result = solve(problem, BoxOracle(0))
     assert result.status is Status.UNBOUNDED and result.gap_bound == np.inf
+
+
+@pytest.mark.parametrize("weight", [1e12, 1e15, 1e20])
+@pytest.mark.parametrize("kind", ["box", "ball", "projection"])
+def test_a_stiff_entrys_rounding_does_not_excuse_the_others(kind, weight):
+    class Cube:
+        def __call__(self, manifold, point, gradient):
+            return BoxOracle(0, 1)(manifold, point, gradient)
+
+        def project(self, manifold, point):
+            return np.clip(point, 0, 1)
+
+    target, weights = np.array([0.12, 0.24, 0.08, 0.4]), np.array([weight, 1, 1, 1])
+    problem = by_autograd(Euclidean(4), lambda x: 1 + anp.sum(weights * (x - target) ** 2))
+    oracle = {"box": BoxOracle(0, 1), "ball": BallOracle(np.zeros(4), 1), "projection": Cube()}
+    options = {"corrective": kind == "projection", "max_iterations": 100}
+    result = solve(problem, oracle[kind], np.full(4, 0.3), **options)
+    assert result.converged == (result.cost < 1 + 1e-6) and result.gap_bound >= result.cost - 1
+
+
+def test_a_creep_along_a_narrow_curved_valley_is_no_convergence():
+    target, weights = np.array([3, 6, 2, 5, 8, 1]) / 139**0.5, np.array([1e15, 1, 1, 1, 1, 1])
+    problem = by_autograd(Sphere(6), lambda x: 1 + anp.sum(weights * (x - target) ** 2))
+    result = solve(problem, BallOracle(np.full(6, 6**-0.5), 1), max_iterations=100)
+    assert result.converged == (result.cost < 1 + 1e-6)

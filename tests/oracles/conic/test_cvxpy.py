@@ -209,7 +209,8 @@ class TestPenalty:
         oracle = CvxpyOracle(penalty=lambda x: 0.2 * cp.norm1(cp.multiply(off, x)))
         result = solve(problem := precision(sample), oracle)
         sizes = np.sqrt(np.outer(np.diag(theirs), np.diag(theirs)))
-        assert result.status is Status.CONVERGED and len(solves) < 25
+        assert result.status is Status.CONVERGED and result.iterations < 25
+        assert len(solves) <= result.iterations + 4  # about one a step, in any version of Clarabel
         assert np.abs((result.point - theirs) / sizes).max() < 1e-5
         assert np.array_equal(np.abs(result.point / sizes) < 1e-5, theirs == 0)
         total = problem.cost(result.point) + 0.2 * np.abs(off * result.point).sum()
