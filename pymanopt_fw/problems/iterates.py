@@ -240,7 +240,12 @@ class Move:
             return difference
         if not end.is_sound():
             return math.inf
-        return origin.frame.work(end.frame, t * self.direction, origin.gradient, end.gradient)
+        work = origin.frame.work(end.frame, t * self.direction, origin.gradient, end.gradient)
+        # Far from the origin, a step that is short beside the point may cross hills that the slopes
+        # at its ends miss. The two then disagree by about those slopes, and by far more than noise.
+        miss, slopes = abs(difference - work), abs(t * self.slope) + abs(work)
+        is_hilly = _NOISY * abs(before) + slopes / 10 < miss < 10 * slopes
+        return difference if is_hilly and miss > 1e3 * end.measured_noise() else work
 
     def step(self, t: float, with_cost: bool = True) -> Step | None:
         """The step to ``t``, unless the cost or the gradient is not finite there."""

@@ -377,6 +377,17 @@ class TestAgainstOurSets:
         least = cp.Problem(cost, [cp.sum(x) == 1, cp.norm1(y) <= 1]).solve("CLARABEL")
         assert result.converged and result.cost == pytest.approx(least, rel=1e-6)
 
+    @pytest.mark.parametrize("seed", range(6))
+    def test_a_wavy_cost_takes_the_same_steps_far_from_the_origin(self, seed):
+        def way(center):
+            problem = by_autograd(Euclidean(2), lambda x: anp.sum(anp.sin(x - center)))
+            oracle = CvxpyOracle(lambda x: [x >= center - 50, x <= center + 50])
+            result = solve(problem, oracle, center + np.random.default_rng(seed).uniform(-3, 3, 2))
+            assert result.converged and result.cost == pytest.approx(-2)
+            return result.point - center
+
+        assert np.allclose(way(1e6), way(0.0), atol=1e-3)
+
     def test_a_penalty_beside_a_curved_factor(self):
         target, axis = np.array([3.0, -0.2, 1.0]), np.array([0.0, 0.6, 0.8])
         manifold = Product([Sphere(3), Euclidean(3)])
