@@ -120,3 +120,8 @@ def best_rotation(source, target):
 
 def solve(problem, oracle, start=None, **options):
     return FrankWolfe(oracle, **{"verbosity": 0} | options).run(problem, initial_point=start)
+
+
+def onto_simplex(point):
+    sums = np.cumsum(np.sort(point)[::-1])
+    return np.maximum(point - np.max((sums - 1) / np.arange(1, len(point) + 1)), 0)

@@ -130,11 +130,7 @@ class _Ball(Set):
         )
 
     def _nearest(self, point: Array) -> Array:
-        outward = self._center.log(point)
-        distance = self._center.norm(outward)
-        if distance <= self._radius:
-            return point
-        return self._center.geodesic(outward)(self._radius / distance)
+        return _pulled_in(point, self._center, self._radius)
 
     def _face(self, frame: Frame, gradient: Array) -> Face | None:
         normal = self._pressed_normal(frame, gradient, 4 * self._slack)
@@ -218,13 +214,12 @@ class _BallBlock(FreeBlock):
         return -self.pull(self._inward)[:, None, :-1]
 
     def curve(self, move: Array) -> Curve:
-        curve, center = self.frame.geodesic(self.lift(move)), self._center
+        curve = self.frame.geodesic(self.lift(move))
 
         def at(t: float) -> Array:
             point, value = curve(t), float(self._value[0, 0] + t * move[0, -1])
             aim = min(max(2 * value, self._radius**2 / 4) ** 0.5, self._radius)
-            distance = center.norm(outward := center.log(point))
-            return point if distance <= aim else center.geodesic(outward)(aim / distance)
+            return _pulled_in(point, self._center, aim)
 
         return at
 
@@ -234,3 +229,10 @@ class _BallBlock(FreeBlock):
         value = np.array([[frame.norm(self._inward) ** 2 / 2]])
         self._limits.measure(value, 1e3 * self._radius * (EPS * self._radius + frame.resolution))
         self._value = self._limits.numbers(value)
+
+
+def _pulled_in(point: Array, center: Frame, radius: float) -> Array:
+    """The nearest point of a ball, which lies on the geodesic to its centre."""
+    outward = center.log(point)
+    distance = center.norm(outward)
+    return point if distance <= radius else center.geodesic(outward)(radius / distance)

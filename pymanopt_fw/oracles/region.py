@@ -30,6 +30,7 @@ class Region:
         self.can_test = all(part.can_test for part in parts)
         self.can_project = all(part.projection for part in parts)
         self.is_open = any(part.rays for part in parts)
+        self.penalty = self._penalty if any(part.penalty for part in parts) else None
         self._answers = [_Answers(part) for part in parts]
 
     def begin(self, deadline: float, corrective: bool = True) -> bool:
@@ -113,7 +114,7 @@ class Region:
     def restore(self, point: Point) -> Point:
         return self.join([p.restore(x) for p, x in zip(self.parts, self.split(point), strict=True)])
 
-    def penalty(self, point: Point) -> float:
+    def _penalty(self, point: Point) -> float:
         pairs = zip(self.parts, self.split(point), strict=True)
         return sum(part.penalty(own) for part, own in pairs if part.penalty)
 

@@ -58,6 +58,12 @@ def rescaled(iterate: Iterate, boxes: Sequence[Box | None], start: Iterate) -> I
     return iterate
 
 
+def with_own_lengths(iterate: Iterate) -> Iterate:
+    """The iterate with lengths for each flat factor that has none, as if it had no limits."""
+    boxes = [EVERYWHERE if type(f) is FlatFrame else None for f in iterate.frame.factors]
+    return rescaled(iterate, boxes, iterate)
+
+
 def _guess(frame: Frame) -> Array:
     sizes = np.abs(frame.point)
     return np.where(sizes > 0, np.maximum(sizes, 1e-100), sizes.max() or 1.0)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, FlatFrame, Frame, Point, Vector, fixed_rng
+from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array
 from ..oracles.region import Region
 from ..oracles.set import EUCLIDEAN
 from ..problems.iterates import Iterate, Move
-from ..problems.lengths import EVERYWHERE, rescaled
+from ..problems.lengths import with_own_lengths
 
 #: Slopes agree if they differ by this share of themselves, plus the next allowance.
 _SLOPE = 1e-3
@@ -53,14 +53,13 @@ class _Slopes(NamedTuple):
 def check_gradient(region: Region, iterate: Iterate, others: Sequence[Point]) -> Verdict:
     """``others`` are feasible points. They give directions that leave the boundary."""
     # Whatever the set, a flat factor's segments must suit the cost, and not the point's size.
-    boxes = [EVERYWHERE if type(f) is FlatFrame else None for f in iterate.frame.factors]
-    iterate, multiples, noises = rescaled(iterate, boxes, iterate), [], []
+    iterate, multiples, noises = with_own_lengths(iterate), [], []
     for index in range(len(region.parts)):
         moves = _moves(region, iterate, others, index)
         segments = [slopes for move in moves if (slopes := _measure(move))]
         multiples.append(_multiple(segments))
         noises += [segment.error / _SAFETY for segment in segments]
-    return Verdict(multiples * (len(boxes) // len(multiples)), min(noises, default=0.0))
+    return Verdict(multiples * (len(region.owners) // len(multiples)), min(noises, default=0.0))
 
 
 def _multiple(segments: list[_Slopes]) -> float:

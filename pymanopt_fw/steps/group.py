@@ -14,7 +14,7 @@ from ..oracles.projected import ending_at
 from ..oracles.region import Region
 from ..oracles.set import Answer, ModelSolver
 from ..problems.iterates import Iterate, Move
-from ..problems.lengths import EVERYWHERE, rescaled
+from ..problems.lengths import with_own_lengths
 
 #: The curvature of a face is measured over this share of the point.
 _NUDGE = 1e-7
@@ -102,7 +102,7 @@ class Group:
         if self._products > count or objective.is_linear:
             return iterate.hessian
         is_plain = [type(factor) is FlatFrame for factor in frame.factors]
-        scaled = rescaled(iterate, [EVERYWHERE if p else None for p in is_plain], iterate)
+        scaled = with_own_lengths(iterate)
 
         def divided(vector: Vector) -> Vector:
             rows = zip(is_plain, scaled.frame.factors, frame.split(vector), strict=True)

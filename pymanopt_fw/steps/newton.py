@@ -111,12 +111,13 @@ def _central_path(
             return "one of them left the set"
         method.advance(step.end.frame.factors, plan, t)
         # The estimate is for the step's origin. A step that gains more has disproved it.
-        is_disproved = -move.change(t) > 10 * (error + iterate.noise)
+        gain = -move.change(t)
+        is_disproved = gain > 10 * (error + iterate.noise)
         noise = Noise() if schedule.is_creeping or is_disproved else noise
         noise.observe(move, t, error)
         iterate, error = step.end, min(error, max(method.gap, method.error / 1000))
         if noise.is_dominant:  # the estimates have stopped falling, so as much again may be left
-            error = max(error, -move.change(t) - 10 * iterate.noise)
+            error = max(error, gain - 10 * iterate.noise)
         error = math.inf if is_disproved else error
         is_centred = plan.is_last and t == 1 and np.abs(plan.ratios).max(initial=0) < _CENTRED
         may_be_optimal = (

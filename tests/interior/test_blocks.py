@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import by_hand, gaussian, solve
+from helpers import by_hand, gaussian, onto_simplex, solve
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_fw.interior.vectors import BoxBlock
@@ -26,12 +26,7 @@ class Simplex(Set):
         return None if point.min() >= 0 and abs(point.sum() - 1) < 1e-12 else "it is outside"
 
 
-def nearest(point):
-    sums = np.cumsum(np.sort(point)[::-1])
-    return np.maximum(point - np.max((sums - 1) / np.arange(1, N + 1)), 0)
-
-
-@pytest.mark.parametrize("projection", [Projection(nearest), None], ids=["projected", "not"])
+@pytest.mark.parametrize("projection", [Projection(onto_simplex), None], ids=["projected", "not"])
 @pytest.mark.parametrize("equalities", [np.ones((1, N)), None], ids=["right", "faulty"])
 def test_newton_steps_stay_in_the_set_whatever_its_block_says(equalities, projection, rng):
     class Oracle(OwnOracle):

@@ -8,7 +8,16 @@ import autograd.numpy as anp
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import by_autograd, by_hand, campaign, gaussian, positive, solve, symmetric
+from helpers import (
+    by_autograd,
+    by_hand,
+    campaign,
+    gaussian,
+    onto_simplex,
+    positive,
+    solve,
+    symmetric,
+)
 from pymanopt.manifolds import (
     Euclidean,
     HermitianPositiveDefinite,
@@ -363,8 +372,7 @@ class TestAgainstOurSets:
                 return np.full(5, 0.2)
 
             def project(self, manifold, point):
-                sums = np.cumsum(np.sort(point)[::-1])
-                return np.maximum(point - np.max((sums - 1) / np.arange(1, 6)), 0)
+                return onto_simplex(point)
 
         rng = np.random.default_rng(seed)
         a, b, values = gaussian(rng, (12, 5)), gaussian(rng, (12, 3)), 3 * gaussian(rng, 12)
