@@ -83,10 +83,8 @@ class _Ball(Set):
     def __init__(self, center: Frame, radius: float, curved_inward: bool) -> None:
         super().__init__(center.manifold)
         self._center, self._radius, self._curved_inward = center, radius, curved_inward
-        self.projection, self.boundary = (
-            Projection(self._nearest),
-            Boundary(self._active, self._face),
-        )
+        self.projection = Projection(self._nearest)
+        self.boundary = Boundary(self._active, self._face)
         self.cones = Cones(self._block, inward=lambda frame: frame.log(center.point))
         self.extent = lambda frame: radius / max(frame.unit, radius)
         if center.has_units:

@@ -158,14 +158,10 @@ class _Box(Set[BoxFrame]):
         self.geometries = (GEODESIC, EUCLIDEAN) if positive else (EUCLIDEAN, GEODESIC)
         self.projection = Projection(self._clip, is_strict=True)
         self.cones = Cones(lambda frame: BoxBlock(frame, lower, upper), self._inward)
-        self.boundary, self.starts = (
-            Boundary(self._active, self._face),
-            Starts(self._levels, self.start),
-        )
-        self.shortcuts, self.rays = (
-            Shortcuts(self._bound),
-            self._rays if np.any(self._open) else None,
-        )
+        self.boundary = Boundary(self._active, self._face)
+        self.starts = Starts(self._levels, self.start)
+        self.shortcuts = Shortcuts(self._bound)
+        self.rays = self._rays if np.any(self._open) else None
         if positive:
             self.extent = lambda frame: float(frame.coordinates(frame.point - lower).max())
 

@@ -24,9 +24,9 @@ class Region:
         self.is_split = parts[0].manifold is not manifold
         self.owners = list(parts) * (len(getattr(manifold, "manifolds", parts)) // len(parts))
         shared = [g for g in parts[0].geometries if all(g in p.geometries for p in parts)]
-        self.geometries = tuple(sorted(shared, reverse=True) if self.is_split else shared) or (
-            GEODESIC,
-        )
+        if self.is_split:  # the factors may differ in their first choice
+            shared = [g for g in (GEODESIC, EUCLIDEAN) if g in shared]
+        self.geometries = tuple(shared) or (GEODESIC,)
         self.can_test = all(part.can_test for part in parts)
         self.can_project = all(part.projection for part in parts)
         self.is_open = any(part.rays for part in parts)

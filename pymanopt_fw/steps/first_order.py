@@ -20,9 +20,8 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
     parts, model, search = _steps_of_parts(iterate, region), QuasiNewton(), Backtracking(window=10)
 
     def observe(iterate: Iterate) -> None:
-        for part, (_, frame, slope) in zip(
-            parts, region.each(iterate.frame, iterate.gradient), strict=True
-        ):
+        frames, slopes = region.frames(iterate.frame), region.split(iterate.gradient)
+        for part, frame, slope in zip(parts, frames, slopes, strict=True):
             part.observe(frame, slope)
 
     def projected(iterate: Iterate) -> Move:
@@ -46,9 +45,8 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
     observe(iterate)
     next_move = cache(partial(propose, iterate))
     if any(factor.has_units for factor in iterate.frame.factors):
-        yield State(
-            iterate, next_move=next_move
-        )  # in a flat space, the gap alone cannot judge a start
+        # In a flat space, the gap alone cannot judge a start.
+        yield State(iterate, next_move=next_move)
     while not any(part.failing for part in parts):
         step = take(move := next_move())
         if step is None and move.kind != "projected":
@@ -61,10 +59,8 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
             model.observe(step)
         else:
             model.forget()
-        next_move, can_go_on = (
-            cache(partial(propose, iterate)),
-            not any(part.failing for part in parts),
-        )
+        next_move = cache(partial(propose, iterate))
+        can_go_on = not any(part.failing for part in parts)
         yield State(iterate, step, can_go_on, next_move if can_go_on else None)
 
 

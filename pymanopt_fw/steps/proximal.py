@@ -215,9 +215,8 @@ class _Player:
                 trials += [(gradient + sign * gain**0.5 * tilt, matrix) for sign in (1, -1)]
             trials += [(gradient + sign * gain**0.5 * tilt, matrix / FAR**8) for sign in (1, -1)]
         for slope, bend in trials:
-            models = copy.copy(
-                self.group.models
-            )  # so that the set keeps the true model's multipliers
+            # A copy, so that the set keeps the true model's multipliers.
+            models = copy.copy(self.group.models)
             if model := models.minimise_model(frame, slope, bend, noise, math.inf, None):
                 move = self.group.move(iterate, model.answer)
                 for t in _SHARES[:40:3]:

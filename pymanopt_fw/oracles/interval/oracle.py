@@ -96,10 +96,8 @@ class IntervalSet(Set[PositiveFrame]):
             lambda frame, gradient: Contact(interval, frame, gradient).active(),
             lambda frame, gradient: Face(Contact(interval, frame, gradient).unpressed()),
         )
-        self.shortcuts, self.extent = (
-            Shortcuts(self._bound),
-            lambda frame: interval.height(frame.point),
-        )
+        self.shortcuts = Shortcuts(self._bound)
+        self.extent = lambda frame: interval.height(frame.point)
         down, up = interval.lower is None, interval.upper is None
         if down or up:
             self.rays = lambda frame, gradient: matrix_rays(frame, down, up)

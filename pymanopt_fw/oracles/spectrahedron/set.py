@@ -78,10 +78,8 @@ class SliceSet(Set[PositiveFrame]):
         if feasible.is_practical:
             growth = _diagonal_part if feasible.is_diagonal_free else None
             self.cones = Cones(self._own_block, lambda f: f.difference(self._anchor(f)), growth)
-        self.boundary, self.starts = (
-            Boundary(self._active, self._face),
-            Starts(self._levels, self.start),
-        )
+        self.boundary = Boundary(self._active, self._face)
+        self.starts = Starts(self._levels, self.start)
         self.shortcuts = Shortcuts(self._known_bound, self._rough_vertex)
         self.extent = lambda frame: feasible.interval.height(frame.point)
         if feasible.enclosure.lower is None or feasible.enclosure.upper is None:
@@ -100,10 +98,8 @@ class SliceSet(Set[PositiveFrame]):
         end = self._minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
         end = end + (point - end) * (bool(self.rays) / FAR)  # it stays clear of singular
         end, multipliers = self._nearby(end), block.multipliers.reshape(self._latest.shape)
-        answer, bound = (
-            Answer.of(frame, gradient, end, frame.difference(end)),
-            rough.gap_bound,
-        )
+        answer = Answer.of(frame, gradient, end, frame.difference(end))
+        bound = rough.gap_bound
         if (other := self._bound(frame, gradient, EUCLIDEAN, multipliers)) < (bound or 0.0):
             bound = other
             self._learn(frame, multipliers)

@@ -64,10 +64,8 @@ class Descent:
         options, region = copy.copy(self._options), self._new_region()
         options._verbosity = options._log_verbosity = 0
         options._min_gradient_norm = options._min_step_size = 0.0
-        options._max_iterations, options._max_cost_evaluations = (
-            aim.steps,
-            self._spare_evaluations(),
-        )
+        options._max_iterations = aim.steps
+        options._max_cost_evaluations = self._spare_evaluations()
         options._max_time = self._objective.deadline - time.time()
         region = region if options._oracle else fenced(region)
         share = DIGITS if self.region.has_models else aim.share  # a solver is exact at no more cost

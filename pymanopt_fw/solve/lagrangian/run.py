@@ -66,10 +66,8 @@ class LagrangianRun:
         with searching(optimizer._max_time):
             self._descent = Descent(optimizer, objective)
             self._region = region = self._descent.region
-            objective.deadline, objective.penalty = (
-                self._began + optimizer._max_time,
-                region.penalty,
-            )
+            objective.deadline = self._began + optimizer._max_time
+            objective.penalty = region.penalty
             region.begin(objective.deadline)
             start = _default_start(region, problem) if start is None else read_start(region, start)
         lagrangian = Lagrangian(objective, problem, optimizer._constraints, start)
