@@ -68,11 +68,6 @@ class Frame:
         return EPS * self.unit
 
     @property
-    def copies(self) -> int:
-        """Into how many like parts a point falls."""
-        return 1
-
-    @property
     def rounding_error(self) -> float:
         """The resolution, as a share of the point."""
         return self.resolution / self.unit if self.unit else EPS

@@ -43,10 +43,6 @@ class PositiveFrame(ArrayFrame):
         return self._inverse
 
     @property
-    def copies(self) -> int:
-        return int(np.prod(self.point.shape[:-2]))
-
-    @property
     def resolution(self) -> float:
         if not self._resolution:
             self._resolution = EPS * float(scaled_condition(self.point, self.inverse).sum())
@@ -81,17 +77,6 @@ class PositiveFrame(ArrayFrame):
                 if t * np.abs(values).max() < 1:  # adding to the point keeps a short step exact
                     return self.point + hermitian(compose(np.expm1(t * values), basis))
                 return hermitian(compose(np.exp(t * values), basis))
-
-        return at
-
-    def retraction(self, direction: Vector) -> Curve:
-        if norm(direction) > 0.03:
-            return self.geodesic(direction)
-
-        def at(t: float) -> Point:  # four terms of the exponential, for much less than an eigh
-            v = t * direction
-            square = v @ v
-            return self.point + self.tangent(v + square / 2 + square @ (v / 6 + square / 24))
 
         return at
 

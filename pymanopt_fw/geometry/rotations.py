@@ -10,10 +10,6 @@ from .matrices import Array, adjoint, compose, hermitian
 class RotationFrame(ArrayFrame):
     """SO(n), with a logarithm that stays real at a half turn and steps that do not drift."""
 
-    @property
-    def copies(self) -> int:
-        return int(np.prod(self.point.shape[:-2]))
-
     def geodesic(self, direction: Vector) -> Curve:
         squares, planes = np.linalg.eigh(direction.mT @ direction)
         angles = np.sqrt(np.maximum(squares, 0))

@@ -1,13 +1,13 @@
-"""``max_time``, for the work that comes before a run's first iterate."""
+"""``max_time``: one deadline for all the work that the calling thread does for a run."""
 
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
-#: Without a start there is no answer at all, so the search for one always gets so many seconds.
-_LEAST_SEARCH = 0.5
+#: Without a start, or without its cost, there is no answer at all. Such work gets so many seconds.
+_GRACE = 0.5
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
 
@@ -17,18 +17,22 @@ class OutOfTimeError(Exception):
 
 
 @contextmanager
-def searching(seconds: float) -> Iterator[None]:
-    token = _DEADLINE.set(time.time() + max(seconds, _LEAST_SEARCH))
+def within(seconds: float) -> Iterator[None]:
+    token = _DEADLINE.set(time.time() + seconds)
     try:
         yield
     finally:
         _DEADLINE.reset(token)
 
 
-def search_deadline() -> float:
-    return _DEADLINE.get()
+def grace() -> AbstractContextManager[None]:
+    return within(max(seconds_left(), _GRACE))
+
+
+def seconds_left() -> float:
+    return _DEADLINE.get() - time.time()
 
 
 def check_time() -> None:
-    if time.time() > search_deadline():
+    if seconds_left() <= 0:
         raise OutOfTimeError

@@ -45,7 +45,7 @@ class Equations:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks, self._own_shapes = blocks, [(b.shape[0], b.size) for b in blocks]
         self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
-        self._price, self._extra = products_needed(self._own_shapes), 0
+        self._price, self._extra = products_needed(int(self._is_own.sum())), 0
         self._dense: DenseModel | None = None
         self.is_convex = True
 
@@ -66,7 +66,7 @@ class Equations:
         changes = [b.settle(g, weight) for b, g in zip(blocks, self._gradients, strict=True)]
         if measure:
             own = join([block.diagonal for block in blocks])[self._is_own]
-            self._dense = DenseModel(self._own_shapes, self._own_product, own)
+            self._dense = DenseModel(self._own_product, own)
         elif self._dense:
             self._dense.move([change and change() for change in changes], self._own_shapes)
         if self._dense:

@@ -21,7 +21,7 @@ from ..geometry.matrices import (
     stacked,
 )
 from ..geometry.positive import PositiveFrame
-from ..inputs.clock import check_time
+from ..inputs.clock import check_time, seconds_left
 from .method import Interior
 from .rows import Conflict, Rows
 from .slices import SliceBlock
@@ -41,12 +41,12 @@ _MOST_STEPS = 100
 
 
 def minimise(
-    block: SliceBlock, slope: Array, metric: Array | None, is_done: Callable[[Array, float], bool]
+    block: SliceBlock, slope: Array, metric: Array | None, allowed: Callable[[Array], float]
 ) -> Array:
     """The least point of ⟨slope, X⟩ + ½ ⟨X, metric X metric⟩, from a block's point.
 
     Args:
-        is_done: Is given each point, and about how far its cost is above the least.
+        allowed: Given a point, how far its cost may be above the least.
     """
     method, frame = Interior([block]), block.frame
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # rounding has ended it
@@ -57,7 +57,8 @@ def minimise(
                 hessian = _congruence_by(frame.from_euclidean(metric))
             method.prepare([gradient], hessian)
             plan = method.plan()
-            if is_done(frame.point, method.error) or not (t := plan.longest()) > 1e-8:
+            is_done = method.error < allowed(frame.point) or seconds_left() <= 0
+            if is_done or not (t := plan.longest()) > 1e-8:
                 break
             if not np.isfinite(point := method.curves(plan)[0](t)).all():
                 break

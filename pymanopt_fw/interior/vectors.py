@@ -131,10 +131,10 @@ class BoxBlock(VectorBlock):
 class FreeBlock(VectorBlock):
     """A whole manifold. Unknowns across the tangent space move nothing, and are held stiffly."""
 
-    def __init__(self, frame: Frame, limits: Limits | None = None, copies: int = 0) -> None:
+    def __init__(self, frame: Frame, limits: Limits | None = None) -> None:
         example = frame.random_vector(fixed_rng("basis"))
         self._dtype, self._stiffness, self.is_straight = example.dtype, 0.0, frame.has_units
-        self._first, copies = frame.point, copies or frame.copies
+        self._first, copies = frame.point, 1 if limits is None else len(limits.curvature)
         shape = copies, example.size * (1 + np.iscomplexobj(example)) // copies
         self._is_whole = frame.manifold.dim == shape[0] * shape[1]
         super().__init__(frame, shape, [limits] if limits else [], (0, int(bool(limits))))

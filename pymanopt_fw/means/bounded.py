@@ -7,6 +7,7 @@ from typing import Any
 from ..geometry.interval import bound_violation, precedes
 from ..geometry.matrices import Array, invert_positive
 from ..geometry.positive import PositiveFrame
+from ..inputs.clock import within
 from ..optimizers.frank_wolfe import FrankWolfe
 from ..oracles.interval.oracle import IntervalOracle
 from ..problems.iterates import Iterate
@@ -47,17 +48,12 @@ def solve_mean(
             geometry=problem._convexity,
             verbosity=verbosity,
             max_iterations=max_iterations,
-            max_time=math.inf,
             min_step_size=0.0 if bounded else PositiveFrame(problem.manifold, start).resolution,
         )
-        run = Run(
-            optimizer,
-            optimizer._settings,
-            problem,
-            oracle.project(problem.manifold, start),
-            tolerance,
-        )
-        verdict = run.solve(done)
+        with within(math.inf):  # a mean may be part of the cost of a run that has a deadline
+            start = oracle.project(problem.manifold, start)
+            run = Run(optimizer, optimizer._settings, problem, start, tolerance)
+            verdict = run.solve(done)
         if not (bounded or verdict.converged):  # among points that rounding shakes, take the best
             best = min(run.start, verdict.iterate, key=lambda each: problem._residual(each.point))
             verdict = verdict._replace(iterate=best)

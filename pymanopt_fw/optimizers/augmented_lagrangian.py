@@ -8,7 +8,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
-from ..inputs.clock import OutOfTimeError
+from ..inputs.clock import OutOfTimeError, within
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.constraints import read_constraints
@@ -66,7 +66,7 @@ class AugmentedLagrangian(Optimizer):
             reuse_line_searcher: Accepted as Pymanopt's optimizers accept it. It does nothing.
         """
         began = time.time()
-        with during_run(problem):
+        with during_run(problem), within(self._max_time):
             try:
                 run = LagrangianRun(self, problem, initial_point)
             except OutOfTimeError:

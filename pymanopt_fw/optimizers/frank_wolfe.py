@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..inputs import read_choice, read_number
-from ..inputs.clock import OutOfTimeError
+from ..inputs.clock import OutOfTimeError, within
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.structured import during_run
@@ -98,7 +98,7 @@ class FrankWolfe(Optimizer):
             RuntimeWarning: If a hand-written Hessian is wrong, or a gradient is off by a factor.
         """
         began = time.time()
-        with during_run(problem):
+        with during_run(problem), within(self._max_time):
             try:
                 run = Run(self, self._settings, problem, initial_point)
             except OutOfTimeError:

@@ -11,9 +11,13 @@ from ..geometry.manifolds import frame_at, is_finite, some_point
 from ..geometry.matrices import Array, diagonal
 from ..geometry.positive import PositiveFrame
 from ..inputs import MAX_SCALE, read_ambient, read_point, read_tangent
+from ..inputs.clock import check_time, within
 from .protocol import LinearOracle, Vertex
 from .region import Region
 from .set import EUCLIDEAN, GEODESIC, Answer, Projection, Set
+
+#: A user's cost or callback may call an oracle, and must get a whole answer even if a run is late.
+_untimed = within(np.inf)
 
 
 class BadVertexError(ValueError):
@@ -42,10 +46,12 @@ class OwnOracle:
         """Return the vertex of Euclidean Frank-Wolfe, or ``None`` if chords can leave the set."""
         return self._vertex(manifold, point, gradient, EUCLIDEAN)
 
+    @_untimed
     def initial_point(self, manifold: Manifold) -> Point:
         """Return a point well inside the set, with no ties, and the same each time."""
         return self._region(manifold).start()
 
+    @_untimed
     def violation(self, manifold: Manifold, point: Point) -> str | None:
         """Return ``None`` for a feasible point; else say which constraint it breaks, how far."""
         region = self._region(manifold)
@@ -62,6 +68,7 @@ class OwnOracle:
         """Check that the oracle fits the manifold, and return a new set there."""
         raise NotImplementedError
 
+    @_untimed
     def _vertex(
         self, manifold: Manifold, point: Point, gradient: Vector, geometry: str | None
     ) -> Vertex | None:
@@ -80,6 +87,7 @@ class OwnOracle:
 
 
 class ProjectingOracle(OwnOracle):
+    @_untimed
     def project(self, manifold: Manifold, point: Point) -> Point:
         """Return the nearest feasible point. The oracle's own help says in which metric."""
         projection, point = self._set(manifold).projection, read_ambient(point, manifold, "point")
@@ -156,6 +164,7 @@ def read_start(region: Region, initial_point: Any) -> Point:
         if not _is_on_manifold(region.manifold, point) or region.violation(point):
             raise
     if cause := region.violation(point):
+        check_time()  # a solver that was cut short may have missed its auxiliary variables
         raise ValueError(
             f"initial_point is not feasible: {cause}. Give a point in the set, or give none."
         )

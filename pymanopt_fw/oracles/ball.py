@@ -181,7 +181,7 @@ class _BallBlock(FreeBlock):
         self._center, self._radius, self._inward = center, radius, frame.log(center.point)
         self._value, limit = np.array([[frame.norm(self._inward) ** 2 / 2]]), radius**2 / 2
         self._limits = Limits(self._value, np.array(-np.inf), np.array(limit), EPS * limit)
-        super().__init__(frame, self._limits, copies=1)
+        super().__init__(frame, self._limits)
         self.is_straight = False
 
     def changes(self, move: Array) -> list[Array]:

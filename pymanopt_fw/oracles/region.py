@@ -33,11 +33,11 @@ class Region:
         self.penalty = self._penalty if any(part.penalty for part in parts) else None
         self._answers = [_Answers(part) for part in parts]
 
-    def begin(self, deadline: float, corrective: bool = True) -> bool:
+    def begin(self, corrective: bool) -> bool:
         """Prepare the parts for a run. Returns whether it is to take corrective steps."""
         corrective = corrective and (self.can_project or all(part.cones for part in self.parts))
         for part in self.parts:
-            part.deadline, part.models = deadline, part.models if corrective else None
+            part.models = part.models if corrective else None
         return corrective
 
     @property

@@ -1,6 +1,5 @@
 """A set on a given manifold: three methods, and the further abilities that it may have."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, Protocol
 
@@ -216,8 +215,6 @@ class Set(Generic[FrameT]):
     is_free = is_users = False
     #: Whether ``violation`` can tell. A user's oracle may have none.
     can_test = True
-    #: Past this time, a search for a vertex or a nearest point makes do with what it has.
-    deadline = math.inf
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold

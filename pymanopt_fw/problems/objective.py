@@ -27,7 +27,6 @@ class Objective:
         checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
         penalty: What the set adds to the cost. Derivatives leave it out.
         first_size: About how large the cost's terms were at the start, if lengths are in use.
-        deadline: When the run's time is up.
         notes: Why steps have given up, since the log was last told.
         warnings: What the user should be warned of when the run ends.
     """
@@ -54,7 +53,7 @@ class Objective:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.penalty: Callable[[Point], float] | None = None
-        self.deadline, self.checks_cost, self.first_size = math.inf, True, math.inf
+        self.checks_cost, self.first_size = True, math.inf
         self._linearity = Linearity() if reuses and self._euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.

@@ -1,10 +1,11 @@
 """Pymanopt's options, as all of our optimizers read them."""
 
+import copy
 import math
-import time
 
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ..inputs.clock import seconds_left
 from ..problems.objective import Objective
 from .result import Status
 
@@ -35,10 +36,18 @@ def read_limits(optimizer: Optimizer) -> None:
             raise TypeError(f"{name} must be a number, or None for no limit, but got {value!r}.")
 
 
+def quiet(optimizer: Optimizer, **limits: float) -> Optimizer:
+    """A copy for a run within a run: it reports nothing, and has only these limits."""
+    other = copy.copy(optimizer)
+    for name, value in (_OFF | {"verbosity": 0, "log_verbosity": 0} | limits).items():
+        setattr(other, f"_{name}", value)
+    return other
+
+
 def limit_reached(optimizer: Optimizer, objective: Objective, iterations: int) -> Status | None:
     if iterations >= optimizer._max_iterations:
         return Status.MAX_ITERATIONS
-    if time.time() >= objective.deadline:
+    if seconds_left() <= 0:
         return Status.MAX_TIME
     if objective.cost_evaluations >= optimizer._max_cost_evaluations:
         return Status.MAX_COST_EVALUATIONS

@@ -10,7 +10,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
-from ..inputs.clock import searching
+from ..inputs.clock import OutOfTimeError, grace
 from ..oracles.adapter import bind
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 
 
 class Run:
-    """Call ``solve`` once.
+    """Make it within the run's clock, and call ``solve`` once.
 
     Args:
         optimizer: Holds Pymanopt's options: the limits, and what is printed and logged.
@@ -62,12 +62,11 @@ class Run:
     ) -> None:
         began = time.time()
         self._settings, self._is_users_start = settings, initial_point is not None
-        with searching(optimizer._max_time):
+        with grace():
             self._region = region = region or bind(settings.oracle, problem.manifold)
-            deadline = began + optimizer._max_time
-            self._corrective = corrective = region.begin(deadline, settings.corrective)
+            self._corrective = corrective = region.begin(settings.corrective)
             self.objective = objective = Objective(problem, reuses=corrective)
-            objective.deadline, objective.penalty = deadline, region.penalty
+            objective.penalty = region.penalty
             start = first_iterate(region, objective, initial_point, corrective)
         self.start = self._best = start
         self._certificate = certificate = Certificate(
@@ -105,7 +104,9 @@ class Run:
     def _loop(self, state: State) -> Outcome:
         steps = self._steps(state)
         while not (status := self._stopping.status(state)):
-            if (following := next(steps, None)) is None:
+            try:
+                following = next(steps)
+            except (StopIteration, OutOfTimeError):
                 return Outcome(state, self._stopping.status_without_step(state))
             is_first = self._is_users_start and not self._stopping.iterations
             if is_first and following.step and not self._corrective:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Generator
 
 from ..geometry.frame import ScaledFrame
-from ..interior.dense import products_needed
 from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from .certificate import Certificate
@@ -109,8 +108,7 @@ class _Slow:
     """Holds once Newton steps promise to be cheaper, at a cost that is below the ``ceiling``."""
 
     def __init__(self, start: Iterate, ceiling: float) -> None:
-        shapes = [(f.copies, int(f.manifold.dim) // f.copies) for f in start.frame.factors]
-        self._price = _OVERHEAD + min(products_needed(shapes) / 2, _PRODUCTS)
+        self._price = _OVERHEAD + min(int(start.frame.manifold.dim) / 2, _PRODUCTS)
         self._ceiling = ceiling
         self._singular = max(_NEARLY_SINGULAR, 1e3 * start.frame.rounding_error)
         self._gains: list[float] = []  # the least promised so far, as a power of ten

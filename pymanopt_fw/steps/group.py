@@ -1,6 +1,5 @@
 """The factors that one set governs in a proximal step, and how a product's others follow them."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from ..geometry.basis import Basis
 from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at
 from ..geometry.matrices import Array, hermitian
+from ..inputs.clock import check_time
 from ..oracles.projected import ending_at
 from ..oracles.region import Region
 from ..oracles.set import Answer, ModelSolver
@@ -49,14 +49,12 @@ class Group:
         vector = self.basis.unpack(packed)
         return frame.join(vector if self.basis.is_product else [vector])
 
-    def reduced(self, iterate: Iterate) -> Reduced | None:
-        """``None`` if the time is up."""
+    def reduced(self, iterate: Iterate) -> Reduced:
         frame, size, others = iterate.frame, self.basis.size, list(self._other_directions(iterate))
         columns = np.zeros((size + len(others), size + len(others)))
         hessian = self._operator(iterate)
         for k in () if iterate.objective.is_linear else range(len(columns)):
-            if time.time() > iterate.objective.deadline:
-                return None
+            check_time()
             if k < size:
                 own = self.vector(self.view(iterate)[0], np.eye(1, size, k)[0])
                 vector = self._alone(iterate, self._index, own)

@@ -1,7 +1,6 @@
 """Newton steps: the interior method's plans, tried on the user's cost."""
 
 import math
-import time
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from ..geometry.frame import Vector
 from ..geometry.matrices import compose, eigh
 from ..geometry.positive import PositiveFrame
-from ..inputs.clock import OutOfTimeError
+from ..inputs.clock import check_time
 from ..interior.kronecker import Kronecker
 from ..interior.method import Interior, Plan
 from ..oracles.region import Region
@@ -54,8 +53,6 @@ def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goa
         cause = yield from _central_path(iterate, region, method, certificate, goal)
     except np.linalg.LinAlgError as error:  # near the boundary, any factorisation may fail
         cause = f"their linear algebra failed ({str(error).rstrip('.')})"
-    except OutOfTimeError:
-        cause = "the time is up"
     iterate.objective.notes.append(f"Newton steps gave up: {cause}.")
 
 
@@ -151,8 +148,7 @@ def _plan(
 
 
 def _hessian(iterate: Iterate, parts: Sequence[Vector]) -> Sequence[Vector]:
-    if time.time() > iterate.objective.deadline:
-        raise OutOfTimeError
+    check_time()
     return iterate.frame.split(iterate.hessian(iterate.frame.join(parts)))
 
 

@@ -6,13 +6,13 @@ product such factors take turns, and first-order steps then settle the others.
 
 import copy
 import math
-import time
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.matrices import EPS, Array
+from ..inputs.clock import check_time
 from ..oracles.region import Region
 from ..oracles.set import FAR, Model
 from ..problems.iterates import Iterate, Move, Step
@@ -89,8 +89,7 @@ def _settled(iterate: Iterate, region: Region, goal: Goal) -> tuple[Iterate, flo
     steps = follow(State(end), first_order_steps(end, region), Stall())
     for state in islice(steps, _OTHER_STEPS):
         end = state.iterate
-        if time.time() > iterate.objective.deadline:
-            return end, math.inf
+        check_time()
     return end, math.inf if next(steps, None) else max(iterate.cost - end.cost, 0.0)
 
 
@@ -115,8 +114,7 @@ class _Player:
 
     def turn(self, iterate: Iterate, goal: Goal) -> _Turn:
         group, damping, allowed = self.group, self._damping, goal.allowed_error(iterate)
-        if (reduced := group.reduced(iterate)) is None:
-            return _Turn(iterate)
+        reduced = group.reduced(iterate)
         (frame, gradient), noise = group.view(iterate), min(_aim(iterate, goal), allowed)
         slopes = group.basis.pack(gradient)
         curvature = Curvature(reduced.hessian, slopes, lambda: group.models.normals(frame))

@@ -30,8 +30,6 @@ from pymanopt_fw import BallOracle, BoxOracle, IntervalOracle, SpectrahedronOrac
 from pymanopt_fw.geometry.packing import Packing
 from pymanopt_fw.interior import row_solvers
 from pymanopt_fw.interior.gram import gram_matrix
-from pymanopt_fw.solve import options, run
-from pymanopt_fw.steps import newton
 
 
 def outers(vectors):
@@ -127,8 +125,7 @@ def test_the_deadline_is_seen_within_a_step(monkeypatch, rng):
     """The clock ticks once for each gradient, which stands in for a product here."""
     problem = weighted(rng, 40)
     clock = type("Clock", (), {"time": staticmethod(lambda: problem.calls["gradient"])})
-    for module in run, options, newton:
-        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr("pymanopt_fw.inputs.clock.time", clock)
     oracle = SpectrahedronOracle(diagonal=1)
     result = solve(problem, oracle, max_time=40)
     assert result.status is Status.MAX_TIME and problem.calls["gradient"] < 50

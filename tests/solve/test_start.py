@@ -109,7 +109,7 @@ def test_any_exception_at_an_extreme_scale_is_kept_from_the_user():
 
 @pytest.fixture
 def hurried(monkeypatch):
-    monkeypatch.setattr(clock, "_LEAST_SEARCH", -1.0)
+    monkeypatch.setattr(clock, "_GRACE", -1.0)
     return {"max_time": -1}
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.matrices import Array, compose, outer
+from ...geometry.matrices import Array
 
 LINEAR = "zero", "nonneg"
 
@@ -48,23 +48,6 @@ class Cone(NamedTuple):
             lack = max(slack[count:].max(initial=0) / np.prod(heads**powers), 1)
             heads *= lack ** (is_free[:count] / weight)
         return np.append(heads, np.full(self.rows - count, np.prod(heads**powers)))
-
-    def magnifier(self, slack: Array, reach: float) -> Array:
-        """The automorphism that takes a slack near the boundary, plus ``reach``, to the identity.
-
-        It is dense. A second-order cone's slack is in the usual form here.
-        """
-        if self.kind == "psd":
-            values, vectors = np.linalg.eigh(self._matrix(slack))
-            root = compose((np.abs(values) + reach) ** -0.5, vectors)
-            i, j = np.tril_indices(self.order)
-            pairs = root[i][:, i] * root[j][:, j] + root[i][:, j] * root[j][:, i]
-            return pairs * outer(np.where(i == j, 0.5**0.5, 1))
-        length, signs = np.linalg.norm(slack[1:]), np.array([1, -1])
-        axes = np.vstack([[1, 1], np.outer(slack[1:] / length, signs)]) / 2**0.5
-        values = np.abs(slack[0] + signs * length) + reach
-        across = np.prod(values) ** -0.5
-        return across * np.eye(self.rows) + compose(1 / values - across, axes)
 
     def _matrix(self, slack: Array) -> Array:
         i, j = np.tril_indices(self.order)

@@ -1,7 +1,6 @@
 """Whether a packed point is in the set, by the user's own constraints; and its penalty."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...geometry.basis import Basis
 from ...geometry.matrices import Array
+from ...inputs.clock import grace
 from .program import ROUNDING
 from .refinement import RESOLUTION, Request
 from .solvers import SolveError
@@ -28,9 +28,10 @@ class Members:
     """``lifted`` holds the full points that solves have found, under their points' bytes."""
 
     def __init__(
-        self, basis: Basis, statement: Statement, problems: Subproblems, ask: Callable[[], Request]
+        self, basis: Basis, statement: Statement, problems: Subproblems, solver: str | None
     ) -> None:
-        self._basis, self._statement, self._problems, self._ask = basis, statement, problems, ask
+        self._basis, self._statement, self._problems = basis, statement, problems
+        self._request = Request(solver)
         self.lifted: dict[bytes, Array | None] = {}
 
     def violation(self, x: Array) -> str | None:
@@ -71,9 +72,9 @@ class Members:
         """The nearest full point, with the auxiliary variables of least penalty there."""
         if (key := x.tobytes()) not in self.lifted:
             problems, sizes, self.lifted[key] = self._problems, self._sizes(x), None
-            request, full = self._ask(), np.pad(x, (0, problems.width - len(x)))
+            request, full = self._request, np.pad(x, (0, problems.width - len(x)))
             is_penalised, radii = self._statement.penalty is not None, SPAN * ROUNDING * sizes
-            with suppress(SolveError):
+            with suppress(SolveError), grace():
                 if self._statement.mixed or not is_penalised:
                     program = problems.program(full, 0 * x, np.diag((_NEAR * sizes) ** -2), False)
                     found = problems.minimise(

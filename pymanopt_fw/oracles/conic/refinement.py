@@ -39,7 +39,6 @@ class Request(NamedTuple):
     """An answer will do if it is ``feasible``, and its error is at most the ``accuracy``."""
 
     solver: str | None
-    deadline: float
     accuracy: float = 0.0
     #: If this is not zero, an error of this share of the gain will do too.
     roughness: float = 0.0
@@ -59,7 +58,7 @@ def minimise(
         units, level = find_units(program, scale, radii)
         first = first or level
         try:
-            step, duals = solve(program, units, level, ways[0], request.deadline)
+            step, duals = solve(program, units, level, ways[0])
         except SolveError as error:
             is_open = isinstance(error, UnboundedError)
             if is_open and all(is_ray(program, ray, units, _RAY_NOISE) for ray in error.args):

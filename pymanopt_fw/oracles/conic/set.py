@@ -1,7 +1,6 @@
 """The set of a ``CvxpyOracle``, for one run."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -12,7 +11,6 @@ from ...geometry.basis import Basis
 from ...geometry.frame import Frame, Point, Vector, only
 from ...geometry.matrices import Array, outer
 from ...geometry.positive import PositiveFrame
-from ...inputs.clock import search_deadline
 from ..interval.contact import matrix_rays
 from ..memo import Memo
 from ..set import (
@@ -50,8 +48,6 @@ _SHORT = 0.99
 _ROUGH, _SHRINKING = 1e-3, 0.1
 #: A bound is this multiple of Newton's estimate, which falls short where curvature vanishes.
 _MARGIN = 10
-#: A point has no cost without its auxiliary variables, so they always get so many seconds.
-_GRACE = 0.5
 
 
 class ConicSet(Set):
@@ -68,7 +64,7 @@ class ConicSet(Set):
         self._basis, self._solver = Basis(manifold), solver
         self._statement = statement = Statement(self._basis, constraints, penalty)
         self._problems = Subproblems(statement, self._basis, statement.constraints)
-        self._members = members = Members(self._basis, statement, self._problems, self._patient)
+        self._members = members = Members(self._basis, statement, self._problems, solver)
         self.penalty = penalty and (lambda point: members.penalty(self._basis.pack(point)))
         self._is_flat = not self._basis.is_positive.any()
         self._is_cone = not self._problems.rows.offset.any()
@@ -85,7 +81,7 @@ class ConicSet(Set):
 
     def start(self, level: float | None = None) -> Point:
         if self._start is None:
-            request = self._patient()._replace(feasible=self._members.admits)
+            request = Request(self._solver, feasible=self._members.admits)
             full = start_or_blame(self._statement, self._problems, self._basis, request)
             self._start = full[: self._basis.size]
             if self._statement.penalty is None:
@@ -146,7 +142,7 @@ class ConicSet(Set):
         roots = np.sqrt(np.abs(curvatures.diagonal()))
         curvatures[np.abs(curvatures) < ROUNDING * outer(roots)] = 0  # solvers gain by zeros
         program = self._program(frame, gradient, curvatures)
-        request = Request(self._solver, self.deadline, aim, _ROUGH, allowed, self._members.admits)
+        request = Request(self._solver, aim, _ROUGH, allowed, self._members.admits)
         scale = Scale()
         if last:
             level, forces = last.solution.scale
@@ -182,7 +178,7 @@ class ConicSet(Set):
         if self.contains(point) and (not is_plain or is_met(self._problems.rows, x, 0 * x)):
             return point
         program = self._problems.program(self._full(x), 0 * x, np.eye(size), is_penalised=False)
-        request = Request(self._solver, self.deadline, feasible=self._members.admits)
+        request = Request(self._solver, feasible=self._members.admits)
         with suppress(SolveError):
             return self._basis.unpack(self._problems.minimise(program, Scale(), request).point)
         return self.start()
@@ -229,7 +225,7 @@ class ConicSet(Set):
 
     def _solve_linear(self, frame: Frame, gradient: Vector, reach: float) -> Minimum | None:
         program = self._program(frame, gradient)
-        request = Request(self._solver, self.deadline, feasible=self._members.admits)
+        request = Request(self._solver, feasible=self._members.admits)
         scale = Scale(0.0, self._newton.solution.scale.forces if self._newton else 0.0)
         radii = reach * self._lengths(program) if reach else None
         with suppress(SolveError):
@@ -284,11 +280,6 @@ class ConicSet(Set):
             share = along @ ((x - origin[: len(x)]) / units) / (along @ along or 1.0)
             full = origin + np.clip(share, 0, 1) * step
         return np.append(x, (np.zeros(self._problems.width) if full is None else full)[len(x) :])
-
-    def _patient(self) -> Request:
-        return Request(
-            self._solver, min(search_deadline(), max(self.deadline, time.time() + _GRACE))
-        )
 
 
 def _multiplier(constraint: object) -> Array | float:

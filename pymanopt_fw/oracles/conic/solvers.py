@@ -1,6 +1,5 @@
 """One solve of a conic program, posed in the step and in given units."""
 
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ import scipy.sparse
 
 from ...geometry.matrices import Array
 from ...inputs import MAX_SCALE
-from ...inputs.clock import check_time
+from ...inputs.clock import seconds_left
 from .cones import Cone
 from .program import Program, Rows, Sparse, rotation, scaled
 
@@ -26,9 +25,6 @@ _MOST_ITERATIONS = 80
 _REGULARISATIONS = 1e-8, 1e-4
 #: Both hide the least curvatures of an ill-conditioned quadratic, and this does not.
 _SLIGHTEST = 1e-14
-#: A curved cone of up to _DENSE rows is rescaled by its automorphism when the move along its
-#: boundary is below _SLIGHT of its slack, which a solver would lose.
-_SLIGHT, _DENSE = 1e-3, 2_000
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": _TOLERANCE, "max_iters": 20_000}}
 #: Each solver's name for its time limit.
 _TIME_LIMITS = {"SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
@@ -66,12 +62,9 @@ def ways_for(program: Program, solver: str | None) -> list[Way]:
     return [partial(_by_cvxpy, solver=solver), *ways[: -1 if solver == "SCS" else None]]
 
 
-def solve(
-    program: Program, units: Array, level: float, way: Way, deadline: float
-) -> tuple[Array, Array]:
+def solve(program: Program, units: Array, level: float, way: Way) -> tuple[Array, Array]:
     """The step and the duals, for the caller to judge. The solver sees only slacks."""
-    if (seconds := deadline - time.time()) <= 0 or not units.max() < MAX_SCALE:
-        check_time()
+    if (seconds := seconds_left()) <= 0 or not units.max() < MAX_SCALE:
         raise SolveError
     linear, quadratic, rows, origin = program
     slack = rows.slack(origin)
@@ -88,18 +81,9 @@ def solve(
 
 
 def _row_scaling(rows: Rows, slack: Array, reach: Array) -> Sparse:
-    """An automorphism of each cone, which gives both its slack and its moves a size near 1."""
-    sizes, turn = rows.sizes(slack, reach), rotation(rows)
-    change = rows.automorphism(sizes)
-    shares, moves = change @ slack, rows.largest(reach / sizes)
-    change = scaled(turn, None, 1 / np.diff(turn.indptr)) @ change
-    for cone, place in rows.curved:
-        is_slight = cone.kind in ("soc", "psd") and 0 < (move := moves[place.start]) < _SLIGHT
-        if is_slight and cone.rows <= _DENSE and abs(cone.excess(shares[place])) < _SLIGHT:
-            own = cone.magnifier(change[place] @ slack, move) @ change[place]
-            parts = change[: place.start], scipy.sparse.csr_array(own), change[place.stop :]
-            change = scipy.sparse.vstack(parts, format="csr")
-    return change
+    """An automorphism of each cone, which gives its slack plus its moves a size near 1."""
+    turn, sizes = rotation(rows), rows.sizes(slack, reach)
+    return scaled(turn, None, 1 / np.diff(turn.indptr)) @ rows.automorphism(sizes)
 
 
 def _by_clarabel(program: Program, seconds: float, **options: Any) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ def start_or_blame(
 
     def start_with(indices: list[int]) -> Array:
         some = Subproblems(statement, basis, [statement.constraints[index] for index in indices])
-        return _find_start(some, basis, generic, Request(request.solver, request.deadline))
+        return _find_start(some, basis, generic, Request(request.solver))
 
     try:
         return _find_start(problems, basis, generic, request)
@@ -121,7 +121,7 @@ def _interior(
     units = completed(rows, rows.slack(program.origin), units)
     for way in ways_for(program, request.solver):
         try:
-            found = program.origin + solve(program, units, 1.0, way, request.deadline)[0]
+            found = program.origin + solve(program, units, 1.0, way)[0]
             return found[:-1], found[-1]
         except InfeasibleError:
             raise

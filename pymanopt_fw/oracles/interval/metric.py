@@ -9,8 +9,6 @@ from ..projected import SpectralLength
 #: A step dX has the length ‖X^(p-1)/2 dX X^(p-1)/2‖. Power 0 is the manifold's metric, which suits
 #: likelihoods; 1 is Frobenius's, for least squares; 1/2 suits the Wasserstein distance.
 _POWERS = (0.0, 0.5, 1.0)
-#: A secant whose squared cosine is this large fits well enough.
-_GOOD = 0.95
 
 
 class FittedMetric:
@@ -32,32 +30,18 @@ class FittedMetric:
 
     def move_to(self, frame: PositiveFrame, secant: tuple[Array, Array] | None) -> None:
         """Go to a new point, and learn from the secant that led there, whitened."""
-        products = secant and _products(*secant)
-        if self._choice == 0 and (
-            not products or 0 < products[1] > (_GOOD * products[0] * products[2]) ** 0.5
-        ):
-            # The manifold's own metric will do, and it needs no decomposition.
-            self.axes, self.scales = np.eye(frame.point.shape[-1]), np.ones(frame.point.shape[:-1])
-            if products:
-                self._lengths[0].update(*products)
-                self._misfits[:] = misfit(self._misfits[0], *products)
-            return
-        assert secant is not None
         _, singular, self.axes = svd(frame.factor)
         self._reference = self._reference or float(singular.max())
         singular = singular / self._reference
-        step, change = (congruence(self.axes, vector) for vector in secant)
-        for i, power in enumerate(_POWERS):
-            weights = outer(singular**power)
-            products = _products(step * weights, change / weights)
-            self._lengths[i].update(*products)
-            self._misfits[i] = misfit(self._misfits[i], *products)
+        if secant:
+            step, change = (congruence(self.axes, vector) for vector in secant)
+            for i, power in enumerate(_POWERS):
+                s, y = step * outer(singular**power), change / outer(singular**power)
+                products = inner(s, s), inner(s, y), inner(y, y)
+                self._lengths[i].update(*products)
+                self._misfits[i] = misfit(self._misfits[i], *products)
         self._choice = best_fit(self._misfits)
         self.scales = singular**self.power
-
-
-def _products(step: Array, change: Array) -> tuple[float, float, float]:
-    return inner(step, step), inner(step, change), inner(change, change)
 
 
 def misfit(before: float, ss: float, sy: float, yy: float) -> float:

@@ -16,10 +16,8 @@ from ...geometry.matrices import (
     gram,
     gram_eigh,
     inner,
-    is_positive_definite,
     norm,
     outer,
-    outer_sum,
 )
 from ...geometry.positive import PositiveFrame
 
@@ -28,12 +26,8 @@ _REACH = 100.0
 #: Thinner directions are stretched to this width, or the projection would not converge.
 _THIN = 1e-3
 
-#: The projection's most Newton steps; the most rounds of ascent in each; and the exact rounds after
-#: a step that fails.
-_MAX_NEWTON_STEPS, _MAX_ROUNDS, _RETREAT = 30, 50, 10
-#: Rounds on the clips' derivatives need no decomposition, so they go on to this share of the
-#: allowed error.
-_AIM = 0.3
+#: The most rounds of ascent in one projection.
+_MOST_ROUNDS = 500
 #: Steps keep the least eigenvalue of the correlations above this times n, clear of rounding.
 _CLEARANCE = 16 * EPS
 
@@ -75,62 +69,22 @@ class Neighbourhood:
         """Nearly the nearest W to ``target``, and exactly feasible.
 
         Accelerated ascent on the upper bound's multiplier, with restarts, until the error is the
-        given share of the step. Most rounds use the derivatives of the two clips in their place,
-        which makes a Newton step of them, for no decomposition. Returns the multiplier too, to
-        start the next call.
+        given share of the step. Returns the multiplier too, to start the next call.
         """
         upper, scale = diagonal_matrix(self.widths), outer(np.sqrt(self.widths))
         # The last clip moves a thin direction's error into the wide ones.
         amplification = self.widths[..., -1:, None] / scale
         noise = 16 * EPS * (norm(target) + norm(self.widths))
-        below, above, least = _PositivePart(), _PositivePart(), np.inf
-
-        def ascend(
-            multiplier: Array, rounds: int, exact: bool, aim: float
-        ) -> tuple[Array, Array, float]:
-            ahead, age = multiplier, 0
-            for _ in range(rounds):
-                point = below(target - ahead, exact)
-                raised = above(ahead + point - upper, exact)
-                ascent, momentum, multiplier = raised - ahead, raised - multiplier, raised
-                error = norm(ascent * amplification) / (
-                    inexactness * norm(point - self.position) + noise
-                )
-                if error <= aim:
-                    break
-                age = age + 1 if inner(ascent, momentum) > 0 else 0
-                ahead = multiplier + age / (age + 3) * momentum
-            return point, multiplier, error
-
-        best, rounds = multiplier, 1
-        for _ in range(_MAX_NEWTON_STEPS):
-            point, multiplier, error = ascend(multiplier, rounds, True, 1.0)
-            if error <= 1:
+        ahead, age = multiplier, 0
+        for _ in range(_MOST_ROUNDS):
+            point = clip_eigenvalues(target - ahead, 0)
+            raised = clip_eigenvalues(ahead + point - upper, 0)
+            ascent, momentum, multiplier = raised - ahead, raised - multiplier, raised
+            if norm(ascent * amplification) <= inexactness * norm(point - self.position) + noise:
                 break
-            if error > 2 * least and rounds == 1:  # the derivatives misled, so climb without them
-                multiplier, rounds = best, _RETREAT
-                continue
-            best, least, rounds = multiplier, error, 1
-            point, multiplier, error = ascend(best, _MAX_ROUNDS, False, _AIM)
-            # What the derivatives miss is of second order in the change.
-            missed = amplification.max() * norm(multiplier - best) ** 2 / self.widths.min()
-            if error + missed / (inexactness * norm(point - self.position) + noise) <= 1:
-                break
+            age = age + 1 if inner(ascent, momentum) > 0 else 0
+            ahead = multiplier + age / (age + 3) * momentum
         return scale * clip_eigenvalues(point / scale, 0, 1), multiplier
-
-
-class _PositivePart:
-    """Drops a matrix's negative eigenvalues, or applies the last exact call's derivative."""
-
-    def __call__(self, matrix: Array, exact: bool) -> Array:
-        if exact:
-            self._values, self._axes = eigh(matrix)
-            self._weights: Array | None = None
-            return compose(np.maximum(self._values, 0), self._axes)
-        if self._weights is None:
-            values, self._back = self._values, np.ascontiguousarray(adjoint(self._axes))
-            self._weights = outer_sum(np.maximum(values, 0)) / (outer_sum(np.abs(values)) + 1e-300)
-        return self._axes @ (self._weights * (self._back @ matrix @ self._axes)) @ self._back
 
 
 def _room_below(interval: Interval, frame: PositiveFrame, into: Array) -> Array:
@@ -139,12 +93,8 @@ def _room_below(interval: Interval, frame: PositiveFrame, into: Array) -> Array:
     if interval.lower is not None:
         floor = gram(frame.inverse @ interval.lower_factor)
     clearance = _CLEARANCE * floor.shape[-1]
-    rounding = clearance * frame.resolution / EPS
-    if rounding > 1e-2:
+    if clearance * frame.resolution / EPS > 1e-2:
         floor = floor + clearance * compose(diagonal(frame.point), frame.inverse)
-    identity = np.eye(floor.shape[-1])
-    if rounding < 1e-8 and is_positive_definite(floor - identity / _REACH):
-        return congruence(into, identity - floor)
     values, vectors = eigh(floor)
     return compose(1 - np.clip(values, 1 / _REACH, 1), into @ vectors)
 
@@ -154,12 +104,7 @@ def _room_above(
 ) -> Array:
     if interval.upper is None:
         return diagonal_matrix(_REACH * largest * np.ones(into.shape[:-1]))
-    ceiling = gram(frame.inverse @ interval.upper_factor)
-    if (diagonal(ceiling).sum(axis=-1) < _REACH * ceiling.shape[-1]).all():
-        return congruence(into, ceiling - np.eye(ceiling.shape[-1]))
     values, vectors = gram_eigh(adjoint(interval.upper_inverse @ frame.factor))
     room = np.maximum(1 / np.maximum(values, least / largest / _REACH) - 1, 0)
-    if room.max() <= _REACH:
-        return compose(room, into @ vectors)
     room, vectors = gram_eigh(into @ vectors * np.sqrt(room)[..., None, :])
     return compose(np.minimum(room, _REACH * largest), vectors)

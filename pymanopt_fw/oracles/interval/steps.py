@@ -9,7 +9,6 @@ from ...geometry.positive import PositiveFrame
 from ..projected import ProjectedSteps, ending_at
 from .metric import FittedMetric
 from .projection import Neighbourhood
-from .vertices import WhitenedInterval
 
 #: A projection's error is at most this share of the step. The next is tried if the step does not
 #: descend.
@@ -20,7 +19,7 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
     """Barzilai-Borwein steps in a fitted metric."""
 
     def __init__(self, interval: Interval) -> None:
-        self._interval, self._metric, self._is_linear = interval, FittedMetric(), False
+        self._interval, self._metric = interval, FittedMetric()
         self._last: tuple[PositiveFrame, Array] | None = None
         # The upper bound's multiplier at the last step, as a Euclidean gradient.
         self._multiplier: Array | None = None
@@ -32,9 +31,9 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
             change = gradient - frame.pull_back(origin, previous)
             step = -frame.difference(origin.point)
             secant = step, change
-            self._is_linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
+            is_linear = norm(change) < 1e-8 * norm(gradient) * min(norm(step), 1)
             is_closed = self._interval.lower is not None and self._interval.upper is not None
-            self.failing = self._is_linear and not is_closed  # such steps only shrink or grow it
+            self.failing = is_linear and not is_closed  # such steps only shrink or grow it
         self._metric.move_to(frame, secant)
         self.has_own_metric = self._metric.power > 0
         self._last = frame, gradient
@@ -42,11 +41,6 @@ class IntervalSteps(ProjectedSteps[PositiveFrame]):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         frame, gradient = self._last
-        if self._is_linear and not self.failing:  # an endless step would project to the vertex
-            self.touched = True
-            point = WhitenedInterval(self._interval, frame).linear_point(gradient)
-            direction = frame.difference(point)
-            return direction, ending_at(point, frame.chord(direction))
         box = Neighbourhood(self._interval, frame, self._metric.axes, self._metric.scales)
         slope, size = congruence(adjoint(box.outward), gradient), norm(box.widths)
         length = self._metric.length.at(

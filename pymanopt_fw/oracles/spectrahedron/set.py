@@ -1,8 +1,7 @@
 """A spectrahedron, for one run."""
 
-import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -95,7 +94,7 @@ class SliceSet(Set[PositiveFrame]):
             interval = Interval(interval.lower, FAR**0.5 * ceiling)
         block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
         noise = 1e-12 * norm(gradient)
-        end = self._minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
+        end = minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
         end = end + (point - end) * (bool(self.rays) / FAR)  # it stays clear of singular
         end, multipliers = self._nearby(end), block.multipliers.reshape(self._latest.shape)
         answer = Answer.of(frame, gradient, end, frame.difference(end))
@@ -164,7 +163,7 @@ class SliceSet(Set[PositiveFrame]):
             return frame.point
         block, size = self._block(frame, self._set.interval), trace(frame.point).sum()
         return self._nearby(
-            self._minimise(block, -target, self._set.identity, lambda z: (_NEAREST * size) ** 2)
+            minimise(block, -target, self._set.identity, lambda z: (_NEAREST * size) ** 2)
         )
 
     def _nearby(self, point: Array) -> Array:
@@ -256,18 +255,6 @@ class SliceSet(Set[PositiveFrame]):
         high = high if mirror is LOG_DET else high + norm(target)
         dual = Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))
         return (self._nearby(found[0]), found[1]) if (found := dual.solve(guess)) else None
-
-    def _minimise(
-        self,
-        block: SliceBlock,
-        slope: Array,
-        metric: Array | None,
-        allowed: Callable[[Array], float],
-    ) -> Array:
-        def is_done(point: Array, error: float) -> bool:
-            return error < allowed(point) or time.time() > self.deadline
-
-        return minimise(block, slope, metric, is_done)
 
     def _block(self, frame: PositiveFrame, interval: Interval) -> SliceBlock:
         start = PositiveFrame(self.manifold, (frame.point + self._anchor(frame)) / 2)

@@ -1,7 +1,5 @@
 """The minimisation within a round."""
 
-import copy
-import time
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +7,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point
+from ...inputs.clock import seconds_left
 from ...oracles.adapter import bind
 from ...oracles.free import fenced, whole
 from ...oracles.region import Region
@@ -18,6 +17,7 @@ from ...steps.line_search import Backtracking
 from ...steps.quasi_newton import QuasiNewton
 from ...steps.state import Stall, State
 from ..divergence import is_extreme
+from ..options import quiet
 from ..result import Status
 from ..run import Run, Settings
 from ..tolerance import DIGITS, Digits
@@ -61,12 +61,8 @@ class Descent:
             iterate, status, count = self._travel(iterate, aim.gain, aim.steps)
             if not is_last:
                 return Found(iterate.point, iterate.cost, status, count)
-        options, region = copy.copy(self._options), self._new_region()
-        options._verbosity = options._log_verbosity = 0
-        options._min_gradient_norm = options._min_step_size = 0.0
-        options._max_iterations = aim.steps
-        options._max_cost_evaluations = self._spare_evaluations()
-        options._max_time = self._objective.deadline - time.time()
+        limits = {"max_iterations": aim.steps, "max_cost_evaluations": self._spare_evaluations()}
+        options, region = quiet(self._options, **limits), self._new_region()
         region = region if options._oracle else fenced(region)
         share = DIGITS if self.region.has_models else aim.share  # a solver is exact at no more cost
         run = Run(
@@ -93,7 +89,7 @@ class Descent:
             if stall(State(iterate, step)):
                 break
             self._can_travel = not (is_collapsing(iterate.frame) or is_extreme(iterate.frame))
-            is_spent = self._spare_evaluations() <= 0 or time.time() > self._objective.deadline
+            is_spent = self._spare_evaluations() <= 0 or seconds_left() <= 0
             if count >= steps or is_spent or not self._can_travel:
                 status = Status.MAX_ITERATIONS
                 break

@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Point
 from ...geometry.manifolds import is_finite
-from ...inputs.clock import searching
+from ...inputs.clock import grace
 from ...oracles.adapter import read_start
 from ...oracles.region import Region
 from ...oracles.set import ActiveConstraint
@@ -63,12 +63,10 @@ class LagrangianRun:
     def __init__(self, optimizer: Optimizer, problem: Problem, start: Point | None) -> None:
         self._options, self._began = optimizer, time.time()
         self._objective = objective = Objective(problem)
-        with searching(optimizer._max_time):
+        with grace():
             self._descent = Descent(optimizer, objective)
             self._region = region = self._descent.region
-            objective.deadline = self._began + optimizer._max_time
             objective.penalty = region.penalty
-            region.begin(objective.deadline)
             start = _default_start(region, problem) if start is None else read_start(region, start)
         lagrangian = Lagrangian(objective, problem, optimizer._constraints, start)
         self._start = Site(lagrangian, Iterate.at(objective, start))
