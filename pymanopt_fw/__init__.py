@@ -10,8 +10,9 @@ from .optimizers.unconstrained import LBFGS, BarzilaiBorwein
 from .oracles.ball import BallOracle
 from .oracles.box import BoxOracle
 from .oracles.check import OracleReport, check_oracle
-from .oracles.condition.oracle import ConditionOracle
+from .oracles.condition import ConditionOracle
 from .oracles.conic.oracle import CvxpyOracle
+from .oracles.free import RotationOracle
 from .oracles.interval.oracle import IntervalOracle
 from .oracles.nonnegative import NonNegativeOracle
 from .oracles.product import ProductOracle
@@ -23,7 +24,6 @@ from .oracles.protocol import (
     SupportsStart,
     Vertex,
 )
-from .oracles.rotation import RotationOracle
 from .oracles.set import ActiveConstraint
 from .oracles.spectrahedron.oracle import SpectrahedronOracle
 from .problems.procrustes import procrustes_problem

@@ -10,6 +10,7 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.manifolds.product import _ProductTangentVector
 
+from .curved import GrassmannFrame, PoincareFrame
 from .frame import (
     CircleFrame,
     Curve,
@@ -23,8 +24,6 @@ from .frame import (
     Vector,
     fixed_rng,
 )
-from .grassmann import GrassmannFrame
-from .poincare import PoincareFrame
 from .positive import PositiveFrame
 from .rotations import RotationFrame, UnitaryFrame
 

@@ -1,11 +1,18 @@
 """The one place that reads users' matrices, bounds, weights, points and settings."""
 
-from .arrays import in_double, listed, read_array, read_real
-from .bounds import fit_bound, read_bound, read_side
+from .arrays import in_double, listed, read_array, read_choice, read_count, read_number, read_real
 from .labels import check_labels, check_pairing, check_weighted_rows
-from .points import in_field, read_ambient, read_point, read_tangent, symmetric_part
+from .points import (
+    fit_bound,
+    in_field,
+    read_ambient,
+    read_bound,
+    read_point,
+    read_side,
+    read_tangent,
+    symmetric_part,
+)
 from .positive import MAX_CONDITION, MAX_SCALE, Factored, asymmetry_limit, read_positive
-from .settings import read_choice, read_count, read_number
 from .stacks import (
     MAX_SIZE,
     check_stack_shape,

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ..geometry.matrices import Array, compose, diagonal_matrix, eigh, hermitian, outer
-from ..geometry.ruiz import balancing
+from ..geometry.scaling import balancing
 from .block import Block
 from .solvers import Solution, Solver, explicit_solver, inverse_root
 

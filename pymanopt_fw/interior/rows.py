@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from ..geometry.frame import fixed_rng
 from ..geometry.matrices import EPS, Array, diagonal
 from ..geometry.packing import Packing
-from ..geometry.ruiz import balancing
+from ..geometry.scaling import balancing
 from .elimination import Elimination, Matrix
 from .gram import dense
 from .solvers import scaled_cholesky

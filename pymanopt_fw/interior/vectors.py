@@ -6,7 +6,7 @@ from ..geometry.frame import Curve, FlatFrame, Frame, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array, hermitian, inner
 from ..geometry.positive import PositiveFrame
 from ..geometry.rotations import RotationFrame, UnitaryFrame, skew
-from ..geometry.ruiz import ruiz
+from ..geometry.scaling import ruiz
 from .block import Block, Product
 from .cones import Limits
 from .matrices import GROWTH

@@ -22,7 +22,7 @@ from ..inputs import (
     read_side,
     read_stack,
 )
-from ..solve.output import Table
+from ..solve.reporter import Table
 from ..solve.result import FrankWolfeResult, Status
 from .bounded import solve_mean
 from .cost import MeanCost

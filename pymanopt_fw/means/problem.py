@@ -13,7 +13,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.manifolds import is_finite
 from ..geometry.matrices import Array, adjoint, congruence, norm
 from ..inputs import in_field, read_array, symmetric_part
-from ..problems.structured import StructuredProblem
+from ..problems.objective import StructuredProblem
 from .cost import Evaluation, MeanCost
 from .stacks.request import Function, Request
 from .stacks.threads import own_cores

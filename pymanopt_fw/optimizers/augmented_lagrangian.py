@@ -12,11 +12,11 @@ from ..inputs.clock import OutOfTimeError, within
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
 from ..problems.constraints import read_constraints
-from ..problems.structured import during_run
+from ..problems.objective import during_run
 from ..solve.lagrangian.run import LagrangianRun
-from ..solve.options import OFF_UNLESS_PASSED, read_limits
 from ..solve.reporter import unstarted
 from ..solve.result import LagrangianResult
+from ..solve.stopping import OFF_UNLESS_PASSED, read_limits
 
 
 class AugmentedLagrangian(Optimizer):

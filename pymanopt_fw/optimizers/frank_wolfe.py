@@ -14,11 +14,11 @@ from ..inputs import read_choice, read_number
 from ..inputs.clock import OutOfTimeError, within
 from ..oracles.adapter import check_callable
 from ..oracles.protocol import LinearOracle
-from ..problems.structured import during_run
-from ..solve.options import OFF_UNLESS_PASSED, read_limits
+from ..problems.objective import during_run
 from ..solve.reporter import unstarted
 from ..solve.result import FrankWolfeResult, IterationState
 from ..solve.run import Run, Settings
+from ..solve.stopping import OFF_UNLESS_PASSED, read_limits
 from ..steps.step_rules import Adaptive, StepRule
 
 

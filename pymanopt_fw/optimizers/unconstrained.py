@@ -11,11 +11,10 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..inputs import read_count, read_point
 from ..problems.iterates import Iterate, Move, Step
-from ..problems.objective import Objective
-from ..problems.structured import during_run
-from ..solve.options import read_limits
-from ..solve.output import Output
+from ..problems.objective import Objective, during_run
+from ..solve.reporter import Output
 from ..solve.result import CountedResult
+from ..solve.stopping import read_limits
 from ..steps.line_search import Backtracking
 from ..steps.quasi_newton import QuasiNewton, SpectralDescent
 

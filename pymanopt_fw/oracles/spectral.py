@@ -12,7 +12,7 @@ import numpy as np
 from ..geometry.frame import Curve, Vector
 from ..geometry.matrices import EPS, Array, adjoint, gram, inner, norm
 from ..geometry.positive import PositiveFrame
-from .interval.metric import best_fit, misfit
+from .interval.steps import best_fit, misfit
 from .projected import ProjectedSteps, SpectralLength, ending_at
 
 #: No step takes the eigenvalues further than this factor beyond their present range.

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,28 @@ from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
 from ..inputs import in_double, read_array
 from .linearity import Linearity
-from .structured import StructuredProblem
 from .tape import Tape
+
+
+class StructuredProblem(Problem):
+    """Its derivatives are trusted, and its ``euclidean_gradient`` is used."""
+
+    _is_trusted = True
+    #: ``"geodesic"`` or ``"euclidean"``: the paths along which the cost is convex.
+    _convexity: str
+
+    @property
+    def _hessian_products(self) -> int:
+        """How many the calling thread has taken."""
+        raise NotImplementedError
+
+    def _during_run(self) -> AbstractContextManager[None]:
+        raise NotImplementedError
+
+
+def during_run(problem: Problem) -> AbstractContextManager[None]:
+    """The context in which a problem asks to be solved, if it asks for one."""
+    return problem._during_run() if isinstance(problem, StructuredProblem) else nullcontext()
 
 
 class Objective:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
 from ..geometry.matrices import EPS, Array, inner
-from ..geometry.ruiz import ruiz
+from ..geometry.scaling import ruiz
 from .iterates import Iterate
 
 #: A cost that is near zero because its terms cancel counts as at least this share of them.

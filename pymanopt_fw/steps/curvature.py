@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..geometry.matrices import Array, compose, outer
-from ..geometry.ruiz import balancing
+from ..geometry.scaling import balancing
 
 #: With rows scaled to size 1: the model's least eigenvalue, and how far below 0 one must be to
 #: count as negative.

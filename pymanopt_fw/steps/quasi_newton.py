@@ -1,4 +1,4 @@
-"""Quasi-Newton steps, for ``LBFGS`` and for correcting Frank-Wolfe."""
+"""Quasi-Newton steps and their line search, for ``LBFGS`` and for correcting Frank-Wolfe."""
 
 from collections.abc import Callable
 from functools import partial

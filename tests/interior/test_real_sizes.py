@@ -28,7 +28,7 @@ from sklearn.datasets import load_breast_cancer
 
 from pymanopt_fw import BallOracle, BoxOracle, IntervalOracle, SpectrahedronOracle, Status
 from pymanopt_fw.geometry.packing import Packing
-from pymanopt_fw.interior import row_solvers
+from pymanopt_fw.interior import slices
 from pymanopt_fw.interior.gram import gram_matrix
 
 
@@ -213,7 +213,7 @@ def test_the_forms_for_large_sets_agree_with_the_exact_one(
     entries = np.where(np.eye(n, k=5) * (kind == "few"), 0.0, np.nan)
     results = []
     for operations in np.inf, 0:
-        monkeypatch.setattr(row_solvers, "_FEW_OPERATIONS", operations)
+        monkeypatch.setattr(slices, "_FEW_OPERATIONS", operations)
         monkeypatch.setattr("pymanopt_fw.interior.dense._MOST_UNKNOWNS", 0)
         monkeypatch.setattr("pymanopt_fw.interior.gram._PICK", 150.0 * (upper is None))
         oracle = SpectrahedronOracle(0.05, upper, entries=entries, linear=(rows, low, high))

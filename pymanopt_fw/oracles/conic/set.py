@@ -30,13 +30,12 @@ from ..set import (
     Starts,
 )
 from .members import Members
-from .models import described, held_normals, way_out
 from .program import ROUNDING, Program
 from .refinement import Request, is_met
 from .solvers import SolveError, UnboundedError
 from .start import start_or_blame
 from .statement import Statement
-from .subproblems import Minimum, Subproblems
+from .subproblems import Minimum, Subproblems, described, held_normals, way_out
 from .units import Scale, find_units
 
 #: A box of this many times the point's entries, about the point, holds every matrix up to twice it.

@@ -13,8 +13,7 @@ import scipy.sparse
 from ...geometry.matrices import Array
 from ...inputs import MAX_SCALE
 from ...inputs.clock import seconds_left
-from .cones import Cone
-from .program import Program, Rows, Sparse, rotation, scaled
+from .program import Cone, Program, Rows, Sparse, rotation, scaled
 
 #: What a solver is asked for.
 _TOLERANCE = 1e-10

@@ -11,8 +11,7 @@ import scipy.sparse
 from ...geometry.basis import Basis, Piece
 from ...geometry.frame import fixed_rng
 from ...geometry.matrices import Array, hermitian, outer
-from .cones import Cone
-from .program import Program, Rows, rotation
+from .program import Cone, Program, Rows, rotation
 
 #: The size of a constraint's terms is read from so many random moves, by this share of the point.
 _PROBES, _NUDGE = 3, 1e-6

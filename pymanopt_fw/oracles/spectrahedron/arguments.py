@@ -8,7 +8,7 @@ import scipy.sparse
 from ...geometry.matrices import Array, adjoint, hermitian, outer
 from ...inputs import asymmetry_limit, in_double, listed, read_array
 from ...interior.elimination import Matrix
-from ...interior.row_solvers import MOST_ENTRIES
+from ...interior.slices import MOST_ENTRIES
 
 #: The most matrices in ``linear``.
 _MOST_ROWS = 10**6

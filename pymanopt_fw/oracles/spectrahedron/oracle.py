@@ -9,8 +9,7 @@ from ...geometry.manifolds import point_shape
 from ...geometry.matrices import stacked
 from ...inputs import check_labels
 from ..adapter import ProjectingOracle
-from ..interval.oracle import IntervalSet
-from ..interval.sides import Sides, identity_on
+from ..interval.oracle import IntervalSet, Sides, identity_on
 from ..set import Set
 from .arguments import Arguments
 from .constraints import Constraints

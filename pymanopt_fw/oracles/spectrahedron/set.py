@@ -25,9 +25,9 @@ from ...interior.block import Block
 from ...interior.method import Interior
 from ...interior.programs import minimise
 from ...interior.slices import SliceBlock
-from ..interval.chords import chord_bound, near_bound
 from ..interval.contact import Contact, matrix_rays, touching
 from ..interval.starts import Midline, toward_middle
+from ..interval.vertices import chord_bound, near_bound
 from ..memo import Memo
 from ..set import (
     EUCLIDEAN,

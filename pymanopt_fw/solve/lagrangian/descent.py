@@ -17,9 +17,9 @@ from ...steps.line_search import Backtracking
 from ...steps.quasi_newton import QuasiNewton
 from ...steps.state import Stall, State
 from ..divergence import is_extreme
-from ..options import quiet
 from ..result import Status
 from ..run import Run, Settings
+from ..stopping import quiet
 from ..tolerance import DIGITS, Digits
 
 #: A matrix whose relative rounding error passes this is nearly singular. Only interior steps follow

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from ...geometry.frame import Frame, Vector, fixed_rng
 from ...geometry.manifolds import with_lengths
 from ...geometry.matrices import Array
-from ...geometry.ruiz import ruiz
+from ...geometry.scaling import ruiz
 from ...oracles.region import Region
 from ...problems.lagrangian import ROUNDING, Product, Site
 

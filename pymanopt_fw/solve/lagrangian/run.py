@@ -18,10 +18,10 @@ from ...problems.iterates import Iterate
 from ...problems.lagrangian import Lagrangian, Site
 from ...problems.objective import Objective
 from ..gradient_check import check_gradient
-from ..options import limit_reached
-from ..output import Output
+from ..reporter import Output
 from ..result import LagrangianResult, Status
 from ..start import first_iterate
+from ..stopping import limit_reached
 from .descent import Descent
 from .newton import newton_steps, price
 from .rounds import Rounds

@@ -1,19 +1,44 @@
-"""Units that make a problem's derivatives alike in size. They change with the user's own units,
-and know nothing of the origin, so a method that works in them depends on neither.
+"""Scales that make the entries of a matrix alike in size, whatever its units: by Ruiz's
+iteration, or by Curtis and Reid's least squares.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..geometry.matrices import Array
+from .matrices import Array, outer
 
 #: So many times, entries that are small beside their neighbours are given less weight.
 _REWEIGHTINGS = 2
 #: Up to this many unknowns, the fit's equations are solved as a dense matrix.
 _FEW = 200
+
+
+def ruiz(
+    row_sizes: Callable[[Array], Array], scales: Array, rounds: int, near: float = 1.0
+) -> tuple[Array, Array]:
+    """The diagonal of D, and which rows are not zero. Each round halves the error's logarithm.
+
+    Args:
+        row_sizes: Given such a diagonal, measures the rows of DAD. It may use random products.
+        scales: A first guess. A row of zeros keeps it.
+        near: The rounds end early once every row is within this factor of 1.
+    """
+    for _ in range(rounds):
+        sizes = row_sizes(scales)
+        changes = np.where(sizes > 0, sizes, 1.0)
+        scales = scales / np.sqrt(changes)
+        if np.abs(np.log(changes)).max(initial=0) < np.log(near):
+            break
+    return scales, sizes > 0
+
+
+def balancing(sizes: Array, scales: Array, rounds: int = 8) -> Array:
+    """For a symmetric matrix, or a stack, that is given by the absolute values of its entries."""
+    return ruiz(lambda d: (sizes * outer(d)).max(axis=-1, initial=0), scales, rounds)[0]
 
 
 class Units(NamedTuple):

@@ -1,1 +1,0 @@
-"""A limit on the condition number."""
