@@ -29,6 +29,7 @@ def test_a_balanced_matrix_has_rows_of_size_one(rng):
     assert_allclose((sizes * np.outer(scales, scales)).max(axis=1), 1)
 
 
+@pytest.mark.parametrize("n", [4, 300])
 def test_fitted_units_change_with_the_users(n, rng):
     gradient, hessian, jacobian = gaussian(rng, n), positive(rng, n), gaussian(rng, (2, n))
     units, scales = 10 ** rng.uniform(-6, 6, n), np.array([1e-9, 1e4])
