@@ -1,18 +1,123 @@
-"""Frames for subspaces, each held as any of its orthonormal bases, and for hyperbolic space."""
+"""Frames for unit vectors, subspaces, hyperbolic space and matrices of a fixed rank."""
+
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .frame import ArrayFrame, Curve, Frame, Point, Vector, gaussian_like
-from .matrices import EPS, Array, dots, svd
+from .frame import ArrayFrame, Curve, Frame, Point, Vector, fixed_rng
+from .matrices import EPS, Array, dots, norm, svd
 from .rotations import polish
 
 
-class GrassmannFrame(ArrayFrame):
-    """Pymanopt's arc cosines lose short distances, and its transport assumes aligned bases."""
+class SphereFrame(ArrayFrame):
+    """Unit vectors along an axis: a whole array, its rows, its columns, or each complex entry.
+
+    Pymanopt's arc cosines lose short distances, or are NaN. Its ``exp`` on the circle is real, and
+    its projection on the elliptope magnifies the moves that it should remove.
+    """
+
+    def __init__(self, manifold: Manifold, point: Point, axis: Any) -> None:
+        super().__init__(manifold, point)
+        self._axis = axis
+
+    def project(self, array: Array) -> Vector:
+        return array - self._dots(self.point, array) * self.point
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return self.project(gradient)
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        return self.project(product) - self._dots(self.point, gradient) * vector
 
     def geodesic(self, direction: Vector) -> Curve:
-        across, angles, turn = svd(direction)
+        angles = self._lengths(direction)
+
+        def at(t: float) -> Point:
+            end = self.point * np.cos(t * angles) + direction * (np.sin(t * angles) / angles)
+            return end / self._lengths(end)
+
+        return at
+
+    def log(self, point: Point) -> Vector:
+        across, cosines = self.difference(point), self._dots(self.point, point)
+        angles = np.arctan2(sines := self._lengths(across), cosines)
+        if (is_opposite := (cosines < 0) & (sines < 1e-12)).any():  # any direction will do
+            across = np.where(is_opposite, self.random_vector(fixed_rng("direction")), across)
+        return across * (angles / self._lengths(across))
+
+    def carry(self, origin: Frame, vector: Vector) -> Vector:
+        return self.project(vector)
+
+    def _dots(self, a: Array, b: Array) -> Array:
+        return (a.conj() * b).real.sum(axis=self._axis, keepdims=True)
+
+    def _lengths(self, vector: Vector) -> Array:
+        return np.sqrt(self._dots(vector, vector) + 1e-300)
+
+
+class RankFrame(Frame):
+    """Matrices of a fixed rank, as an SVD. In such a cone, a large move is one of their size."""
+
+    @property
+    def unit(self) -> float:
+        return norm(self.point[1])
+
+    @property
+    def trial_length(self) -> float:
+        return self.unit or 1.0
+
+    def retraction(self, direction: Vector) -> Curve:
+        """Pymanopt adds 2e-16 to each singular value, so it is given a matrix of size 1."""
+
+        def times(number: float, point: Point) -> Point:
+            return type(point)(point[0], number * point[1], point[2])
+
+        size = self.trial_length
+        curve = Frame(self.manifold, times(1 / size, self.point)).retraction(direction * (1 / size))
+        return lambda t: times(size, curve(t))
+
+    def geodesic(self, direction: Vector) -> Curve:
+        return self.retraction(direction)
+
+    def sensitivity(self, gradient: Vector) -> float:
+        return self.norm(gradient) * self.unit
+
+    def relative_length(self, vector: Vector) -> float:
+        return self.norm(vector) / self.trial_length
+
+
+class FactorFrame(RankFrame, ArrayFrame):
+    """The matrices YY*, as Y. A move that only turns Y does no harm, so it is left in.
+
+    Pymanopt removes it by a Lyapunov equation, which is slow, and singular at a lower rank.
+    """
+
+    @property
+    def unit(self) -> float:
+        return norm(self.point)
+
+    def project(self, array: Array) -> Vector:
+        return array
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        return product
+
+    def retraction(self, direction: Vector) -> Curve:
+        return self.chord(direction)
+
+    def log(self, point: Point) -> Vector:
+        return point - self.point
+
+
+class GrassmannFrame(ArrayFrame):
+    """A subspace is held as any of its orthonormal bases.
+
+    Pymanopt's arc cosines lose short distances, and its transport assumes aligned bases.
+    """
+
+    def geodesic(self, direction: Vector) -> Curve:
+        across, angles, turn = svd(self._across(direction))
         along, angles = self.point @ turn.mT, angles[..., None, :]
         return lambda t: polish((along * np.cos(t * angles) + across * np.sin(t * angles)) @ turn)
 
@@ -34,7 +139,10 @@ class GrassmannFrame(ArrayFrame):
 
 
 class PoincareFrame(ArrayFrame):
-    """Pymanopt's logarithm is NaN between equal points, and its distance loses short ones."""
+    """The unit ball, with Möbius addition (Ungar).
+
+    Pymanopt's logarithm is NaN between equal points, and its distance loses short ones.
+    """
 
     def __init__(self, manifold: Manifold, point: Point) -> None:
         super().__init__(manifold, point)
@@ -69,8 +177,8 @@ class PoincareFrame(ArrayFrame):
     def difference(self, point: Point) -> Vector:
         return self.log(point)
 
-    def random_vector(self, rng: np.random.Generator) -> Vector:
-        return gaussian_like(self.point, rng)
+    def project(self, array: Array) -> Vector:
+        return array
 
 
 def _lengths(vectors: Array) -> Array:

@@ -12,6 +12,9 @@ Point = Any
 Vector = Any
 Curve = Callable[[float], Point]
 
+#: Whatever is measured factor by factor is measured at most so many times.
+_GROUPS = 4
+
 
 class Frame:
     """The geometry at one point, by the manifold's own methods.
@@ -95,8 +98,7 @@ class Frame:
 
     def retraction(self, direction: Vector) -> Curve:
         """A curve that leaves along ``direction``; unlike ``geodesic``, every manifold has one."""
-        if isinstance(self.point, tuple):  # at a fixed rank, rounding off the tangent space grows
-            direction = self.manifold.to_tangent_space(self.point, direction)
+        direction = self.manifold.to_tangent_space(self.point, direction)  # or rounding could grow
         return lambda t: self.manifold.retraction(self.point, t * direction)
 
     def chord(self, direction: Vector) -> Curve:
@@ -137,8 +139,8 @@ class Frame:
         if self.has_chords:
             return self.coordinates(point - self.point)
         if isinstance(point, tuple):  # a matrix of fixed rank, held as its SVD
-            return self.manifold.projection(self.point, _product(point) - _product(self.point))
-        return self.manifold.projection(self.point, point - self.point)
+            return self.project(_product(point) - _product(self.point))
+        return self.project(point - self.point)
 
     def carry(self, origin: "Frame", vector: Vector) -> Vector:
         """Transport a vector from a nearby frame to this one."""
@@ -153,7 +155,11 @@ class Frame:
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
         point = _product(self.point) if isinstance(self.point, tuple) else self.point
-        return self.manifold.projection(self.point, gaussian_like(point, rng))
+        return self.project(gaussian_like(point, rng))
+
+    def project(self, array: Array) -> Vector:
+        """The nearest vector to any array of the point's shape."""
+        return self.manifold.projection(self.point, array)
 
     @property
     def factors(self) -> Sequence["Frame"]:
@@ -299,23 +305,6 @@ class EntriesFrame(ArrayFrame):
         return np.log(EntriesFrame(self.manifold, point).point / self.point)
 
 
-class SphereFrame(ArrayFrame):
-    """A sphere. Pymanopt's arc cosine cannot tell distances below 1e-8 from zero."""
-
-    def geodesic(self, direction: Vector) -> Curve:
-        return lambda t: _normalized(self.manifold.exp(self.point, t * direction))
-
-    def log(self, point: Point) -> Vector:
-        across = self.difference(point)
-        sine, cosine = self.norm(across), inner(self.point, point)
-        if cosine < 0 and sine < 1e-12:  # at the antipode any direction will do
-            return np.pi * _normalized(self.random_vector(fixed_rng("direction")))
-        return across * (np.arctan2(sine, cosine) / sine) if sine else across
-
-    def carry(self, origin: Frame, vector: Vector) -> Vector:
-        return self.manifold.projection(self.point, vector)
-
-
 class EmbeddedFrame(Frame):
     """The metric is that of the arrays, which Pymanopt is slow to compute."""
 
@@ -323,19 +312,17 @@ class EmbeddedFrame(Frame):
         return inner(a, b)
 
 
-class CircleFrame(Frame):
-    """Complex numbers of modulus 1. Pymanopt's ``exp`` drops their imaginary parts."""
-
-    def geodesic(self, direction: Vector) -> Curve:
-        return lambda t: self.point * np.exp(1j * t * (direction / self.point).imag)
-
-    def log(self, point: Point) -> Vector:
-        return 1j * self.point * np.angle(point / self.point)
-
-
 def only(index: int, own: Vector, like: Sequence[Vector]) -> list[Vector]:
     """The parts of a product's vector that is ``own`` in one place, and zero in the rest."""
     return [own if i == index else 0.0 * part for i, part in enumerate(like)]
+
+
+def groups(items: Sequence[int], is_interleaved: bool = False) -> list[Sequence[int]]:
+    """A few factors stand alone. Many share each call of the cost, so that the calls stay few."""
+    count = min(len(items), _GROUPS)
+    if is_interleaved:
+        return [items[i::count] for i in range(count)]
+    return [items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)]
 
 
 def fixed_rng(purpose: str) -> np.random.Generator:
@@ -351,7 +338,3 @@ def gaussian_like(point: Point, rng: np.random.Generator) -> Vector:
 def _product(svd: tuple[Any, ...]) -> Vector:
     left, singular, right = svd
     return (left * singular) @ right
-
-
-def _normalized(vector: Vector) -> Vector:
-    return vector / np.linalg.norm(vector)

@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,8 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.manifolds.product import _ProductTangentVector
 
-from .curved import GrassmannFrame, PoincareFrame
+from .curved import FactorFrame, GrassmannFrame, PoincareFrame, RankFrame, SphereFrame
 from .frame import (
-    CircleFrame,
     Curve,
     EmbeddedFrame,
     EntriesFrame,
@@ -20,7 +20,6 @@ from .frame import (
     Frame,
     Point,
     ScaledFrame,
-    SphereFrame,
     Vector,
     fixed_rng,
 )
@@ -37,6 +36,25 @@ FLAT = (
     manifolds.SkewSymmetric,
 )
 
+FACTORED = manifolds.PSDFixedRank, manifolds.PSDFixedRankComplex
+
+_FRAMES: dict[tuple[type, ...], Callable[[Manifold, Point], Frame]] = {
+    POSITIVE: PositiveFrame,
+    FLAT: FlatFrame,
+    (ROTATIONS,): RotationFrame,
+    (manifolds.UnitaryGroup,): UnitaryFrame,
+    (manifolds.Sphere,): partial(SphereFrame, axis=None),
+    (manifolds.Oblique,): partial(SphereFrame, axis=0),
+    (manifolds.Elliptope,): partial(SphereFrame, axis=1),
+    (manifolds.ComplexCircle,): partial(SphereFrame, axis=()),
+    (manifolds.Positive,): EntriesFrame,
+    (manifolds.Grassmann,): GrassmannFrame,
+    (manifolds.PoincareBall,): PoincareFrame,
+    (manifolds.Stiefel,): EmbeddedFrame,
+    (manifolds.FixedRankEmbedded,): RankFrame,
+    FACTORED: FactorFrame,
+}
+
 #: A subclass that replaces one of these has another metric, or is a smaller manifold.
 _DEFINING = (
     "inner_product",
@@ -52,7 +70,7 @@ _RANDOM_STATE = threading.Lock()
 def is_a(manifold: Manifold, *kinds: type) -> bool:
     """Like ``isinstance``, but false for a subclass that has changed the geometry."""
     own = type(manifold)
-    return any(
+    return own in kinds or any(
         isinstance(manifold, kind)
         and all(getattr(own, name) is getattr(kind, name) for name in _DEFINING)
         for kind in kinds
@@ -66,30 +84,11 @@ def frame_at(manifold: Manifold, point: Point, like: Frame | None = None) -> Fra
     if isinstance(like, ProductFrame):
         rows = zip(manifold.manifolds, point, like.factors, strict=True)
         return ProductFrame(manifold, point, [frame_at(*row) for row in rows])
-    if is_a(manifold, *POSITIVE):
-        return PositiveFrame(manifold, point)
-    if is_a(manifold, ROTATIONS):
-        return RotationFrame(manifold, point)
-    if is_a(manifold, manifolds.UnitaryGroup):
-        return UnitaryFrame(manifold, point)
-    if is_a(manifold, *FLAT):
-        return FlatFrame(manifold, point)
-    if is_a(manifold, manifolds.Sphere):
-        return SphereFrame(manifold, point)
-    if is_a(manifold, manifolds.ComplexCircle):
-        return CircleFrame(manifold, point)
-    if is_a(manifold, manifolds.Positive):
-        return EntriesFrame(manifold, point)
-    if is_a(manifold, manifolds.Grassmann):
-        return GrassmannFrame(manifold, point)
-    if is_a(manifold, manifolds.PoincareBall):
-        return PoincareFrame(manifold, point)
-    if is_a(manifold, manifolds.Stiefel, manifolds.Oblique):
-        return EmbeddedFrame(manifold, point)
     if is_a(manifold, manifolds.Product):
         pairs = zip(manifold.manifolds, point, strict=True)
         return ProductFrame(manifold, point, [frame_at(*pair) for pair in pairs])
-    return Frame(manifold, point)
+    make = next((make for kinds, make in _FRAMES.items() if is_a(manifold, *kinds)), Frame)
+    return make(manifold, point)
 
 
 def point_shape(manifold: Manifold) -> tuple[int, ...] | None:

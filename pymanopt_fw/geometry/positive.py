@@ -3,7 +3,7 @@
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .frame import ArrayFrame, Curve, Frame, Point, Vector, gaussian_like
+from .frame import ArrayFrame, Curve, Frame, Point, Vector
 from .matrices import (
     EPS,
     Array,
@@ -93,5 +93,5 @@ class PositiveFrame(ArrayFrame):
     def log(self, point: Point) -> Vector:
         return hermitian(gram_log(self.inverse @ np.linalg.cholesky(point)))
 
-    def random_vector(self, rng: np.random.Generator) -> Vector:
-        return hermitian(gaussian_like(self.point, rng))
+    def project(self, array: Array) -> Vector:
+        return hermitian(array)

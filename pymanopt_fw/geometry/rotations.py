@@ -2,15 +2,49 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.spatial.transform import Rotation
 
-from .frame import ArrayFrame, Curve, Point, Vector, gaussian_like
+from .frame import ArrayFrame, Curve, Point, Vector
 from .matrices import Array, adjoint, compose, hermitian
 
+#: Below this cosine a turn is so near a half that its skew part, the sine, loses its plane.
+_NEARLY_HALF = -0.9
 
-class RotationFrame(ArrayFrame):
+
+class UnitaryFrame(ArrayFrame):
+    """U(n). Pymanopt's projection, and so its gradient, loses the turning of phases."""
+
+    def from_euclidean(self, gradient: Vector) -> Vector:
+        return skew(np.ascontiguousarray(adjoint(self.point)) @ gradient)
+
+    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
+        normal = hermitian(adjoint(self.point) @ gradient)
+        return self.from_euclidean(product) - skew(vector @ normal)
+
+    def difference(self, point: Point) -> Vector:
+        return self.from_euclidean(point - self.point)
+
+    def project(self, array: Array) -> Vector:
+        return skew(array)
+
+    def geodesic(self, direction: Vector) -> Curve:
+        angles, planes = np.linalg.eigh(-1j * direction)
+        return lambda t: polish(self.point @ compose(np.exp(1j * t * angles), planes))
+
+
+class RotationFrame(UnitaryFrame):
     """SO(n), with a logarithm that stays real at a half turn and steps that do not drift."""
 
     def geodesic(self, direction: Vector) -> Curve:
+        """Rodrigues' formula in each plane of the turn. SO(3) has one, so it needs no ``eigh``."""
+        if direction.shape[-1] == 3:
+            angles, first = _sines(direction), self.point @ direction
+            second = first @ direction
+            return lambda t: polish(
+                self.point
+                + first * (np.sin(t * angles) / angles)
+                + second * (2 * (np.sin(t * angles / 2) / angles) ** 2)
+            )
         squares, planes = np.linalg.eigh(direction.mT @ direction)
         angles = np.sqrt(np.maximum(squares, 0))
 
@@ -22,34 +56,18 @@ class RotationFrame(ArrayFrame):
         return at
 
     def log(self, point: Point) -> Vector:
-        turn = self.point.mT @ point
-        cosines, planes = np.linalg.eigh(0.5 * (turn + turn.mT))
-        if cosines.min() > -0.9:
-            angles = np.arccos(np.minimum(cosines, 1))
-            return skew(skew(turn) @ compose(1 / np.sinc(angles / np.pi), planes))
-        n = turn.shape[-1]
-        return np.reshape([_schur_log(each) for each in turn.reshape(-1, n, n)], turn.shape)
-
-
-class UnitaryFrame(ArrayFrame):
-    """U(n). Pymanopt's projection, and so its gradient, loses the turning of phases."""
-
-    def from_euclidean(self, gradient: Vector) -> Vector:
-        return skew(adjoint(self.point) @ gradient)
-
-    def hessian_from_euclidean(self, vector: Vector, gradient: Vector, product: Vector) -> Vector:
-        normal = hermitian(adjoint(self.point) @ gradient)
-        return self.from_euclidean(product) - skew(vector @ normal)
-
-    def difference(self, point: Point) -> Vector:
-        return self.from_euclidean(point - self.point)
-
-    def random_vector(self, rng: np.random.Generator) -> Vector:
-        return skew(gaussian_like(self.point, rng))
-
-    def geodesic(self, direction: Vector) -> Curve:
-        angles, planes = np.linalg.eigh(-1j * direction)
-        return lambda t: polish(self.point @ compose(np.exp(1j * t * angles), planes))
+        turn = np.ascontiguousarray(self.point.mT) @ point
+        odd = skew(turn)
+        if turn.shape[-1] == 3:
+            sines, cosines = _sines(odd), (np.einsum("...ii", turn)[..., None] - 1) / 2
+            way = odd * (np.arctan2(sines, cosines[..., None]) / sines)
+        else:
+            cosines, planes = np.linalg.eigh(hermitian(turn))
+            angles = np.arccos(np.clip(cosines, _NEARLY_HALF, 1))
+            way = skew(odd @ compose(1 / np.sinc(angles / np.pi), planes))
+        if (is_far := cosines[..., 0] < _NEARLY_HALF).any():
+            way[is_far] = _far_logs(turn[is_far])
+        return way
 
 
 def skew(a: Array) -> Array:
@@ -58,7 +76,19 @@ def skew(a: Array) -> Array:
 
 def polish(rotation: Array) -> Array:
     """Square a small loss of orthogonality, by one Newton-Schulz step."""
-    return rotation + 0.5 * rotation @ (np.eye(rotation.shape[-1]) - adjoint(rotation) @ rotation)
+    square = np.ascontiguousarray(adjoint(rotation)) @ rotation
+    return rotation + rotation @ (0.5 * (np.eye(rotation.shape[-1]) - square))
+
+
+def _sines(odd: Array) -> Array:
+    """The length of each 3 × 3 skew matrix's axis, kept off zero so that it can divide."""
+    return np.sqrt(np.einsum("...ij,...ij", odd, odd) / 2 + 1e-300)[..., None, None]
+
+
+def _far_logs(turns: Array) -> Array:
+    if turns.shape[-1] == 3:  # by way of quaternions
+        return np.cross(np.eye(3), Rotation.from_matrix(turns).as_rotvec()[:, None])
+    return np.array(list(map(_schur_log, turns)))
 
 
 def _schur_log(rotation: Array) -> Array:

@@ -1,6 +1,15 @@
 """The one place that reads users' matrices, bounds, weights, points and settings."""
 
-from .arrays import in_double, listed, read_array, read_choice, read_count, read_number, read_real
+from .arrays import (
+    brief,
+    in_double,
+    listed,
+    read_array,
+    read_choice,
+    read_count,
+    read_number,
+    read_real,
+)
 from .labels import check_labels, check_pairing, check_weighted_rows
 from .points import (
     fit_bound,
@@ -28,6 +37,7 @@ __all__ = [
     "MAX_SIZE",
     "Factored",
     "asymmetry_limit",
+    "brief",
     "check_labels",
     "check_pairing",
     "check_stack_shape",

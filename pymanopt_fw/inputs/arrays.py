@@ -4,6 +4,7 @@ Other libraries' objects are known by what they can do, so that none of them is 
 """
 
 import numbers
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from typing import Any
 
@@ -109,3 +110,8 @@ def read_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but got {value!r}.")
     return value
+
+
+def brief(value: object) -> str:
+    """For a message. The name of a product, or a list of its factors, can fill pages."""
+    return textwrap.shorten(str(value), 150, placeholder=" ...")

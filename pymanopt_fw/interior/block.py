@@ -1,16 +1,21 @@
 """One factor of the manifold and its set, as the interior method sees them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Vector
+from ..geometry.frame import Curve, Frame, Vector, fixed_rng, groups
 from ..geometry.matrices import Array
 from .cones import Cone
 from .solvers import Solver, explicit_solver
 
-#: The cost's Hessian within one factor, in the coordinates of its frame.
-Product = Callable[[Vector], Vector]
+#: Fits a model of the cost in one factor: it yields vectors in the coordinates of its frame, and is
+#: sent the Hessian's product with each.
+Fit = Generator[Vector, Vector, None]
+#: The cost's Hessian times a vector. Both are lists, with a part for each factor.
+Hessian = Callable[[Sequence[Vector]], Sequence[Vector]]
 
 
 class Block:
@@ -21,12 +26,14 @@ class Block:
 
     Attributes:
         diagonal: About the curvature in each unknown, of the cones and of the model of the cost.
+        model: Of the cost's Hessian. It is ``None`` if that is zero, or is modelled elsewhere.
         multipliers: Of shape (k, p): those of the equalities, and then the inequalities'.
         is_straight: Whether moves follow straight lines, within cones that are linear in them.
         scale: About the size of the cost and of its changes.
     """
 
     diagonal: Array
+    model: Any = None
     is_straight = True
     scale = 1.0
 
@@ -58,8 +65,8 @@ class Block:
         """The adjoint of ``changes``."""
         raise NotImplementedError
 
-    def fit(self, product: Product | None, weight: float) -> None:
-        """Bring the model of the cost up to date, with a few products; or with none, drop it."""
+    def fit(self, weight: float) -> Fit:
+        """Bring ``model`` up to date, with a few products."""
         raise NotImplementedError
 
     def settle(self, gradient: Vector, weight: float) -> Callable[[], Array] | None:
@@ -115,3 +122,20 @@ class Block:
     def advance(self, frame: Frame, move: Array) -> None:
         """Go to the frame that a move has led to. The cones have gone already."""
         self.frame = frame
+
+
+def fit_together(fits: Sequence[Fit], hessian: Hessian, like: Sequence[Vector]) -> None:
+    """Run a fit for each factor. Those of a group share their products."""
+    rng, zeros = fixed_rng("signs"), [0.0 * part for part in like]
+    for group in groups(range(len(fits)), is_interleaved=True):
+        images = dict.fromkeys(group)
+        while True:
+            # Random signs keep the coupling between the factors of a group from adding up.
+            probes, signs = {}, rng.choice([-1.0, 1.0], len(fits)).tolist()
+            for i, image in images.items():
+                with suppress(StopIteration):
+                    probes[i] = signs[i] * fits[i].send(image)
+            if not probes:
+                break
+            product = hessian([probes.get(i, zero) for i, zero in enumerate(zeros)])
+            images = {i: signs[i] * product[i] for i in probes}

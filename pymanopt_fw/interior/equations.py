@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Vector, only
+from ..geometry.frame import Vector
 from ..geometry.matrices import Array, inner
-from .block import Block, Product
+from .block import Block, Hessian, fit_together
 from .dense import DenseModel, join, products_needed, side_by_side, split
-
-#: The cost's Hessian times a vector. Both are lists, with a part for each factor.
-Hessian = Callable[[Sequence[Vector]], Sequence[Vector]]
 
 #: The most rounds of conjugate gradients for one system.
 _MOST_ROUNDS = 150
@@ -45,7 +42,7 @@ class Equations:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks, self._own_shapes = blocks, [(b.shape[0], b.size) for b in blocks]
         self._is_own = join([np.arange(b.shape[1]) < b.size + np.zeros(b.shape) for b in blocks])
-        self._price, self._extra = products_needed(int(self._is_own.sum())), 0
+        self._price, self._extra = products_needed(self._own_shapes), 0
         self._dense: DenseModel | None = None
         self.is_convex = True
 
@@ -55,8 +52,11 @@ class Equations:
         extra, self._extra = self._extra, self._extra * (self._dense is not None)
         is_due = self._price < (extra if self._dense else _PRICE + _STEPS * extra)
         is_dense = hessian is not None and (is_due or self._dense is not None)
-        for index, block in enumerate(self._blocks):
-            block.fit(None if is_dense or hessian is None else self._alone(index), weight)
+        if hessian is None or is_dense:
+            for block in self._blocks:
+                block.model = None
+        else:
+            fit_together([block.fit(weight) for block in self._blocks], hessian, gradients)
         if is_dense and is_due:
             self._dense, self._extra = None, 0
         self.factor(weight, measure=is_dense and is_due)
@@ -66,7 +66,7 @@ class Equations:
         changes = [b.settle(g, weight) for b, g in zip(blocks, self._gradients, strict=True)]
         if measure:
             own = join([block.diagonal for block in blocks])[self._is_own]
-            self._dense = DenseModel(self._own_product, own)
+            self._dense = DenseModel(self._own_shapes, self._own_product, own)
         elif self._dense:
             self._dense.move([change and change() for change in changes], self._own_shapes)
         if self._dense:
@@ -143,10 +143,3 @@ class Equations:
         vector = np.zeros(len(self._is_own))
         vector[self._is_own] = own
         return self._product(vector)[self._is_own]
-
-    def _alone(self, index: int) -> Product:
-        def product(vector: Vector) -> Vector:
-            assert self._hessian is not None
-            return self._hessian(only(index, vector, self._gradients))[index]
-
-        return product

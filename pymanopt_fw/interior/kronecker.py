@@ -1,5 +1,7 @@
 """A model V ↦ PVP of the Hessian on matrices. It is exact for least squares and for log det."""
 
+from collections.abc import Generator
+
 import numpy as np
 
 from ..geometry.frame import fixed_rng
@@ -15,7 +17,7 @@ from ..geometry.matrices import (
     trace,
 )
 from ..geometry.positive import PositiveFrame
-from .block import Product
+from .block import Fit
 
 #: At first, rounds go on until one changes P's shape by less than this factor. Then one will do.
 _CLOSE_ENOUGH, _MOST_ROUNDS = 10.0, 6
@@ -38,18 +40,18 @@ class Kronecker:
         self._rng, self._rounds = fixed_rng("model"), _MOST_ROUNDS
         self._first = stacked(frame.point)
 
-    def fit(self, frame: PositiveFrame, product: Product, weight: float) -> None:
+    def fit(self, frame: PositiveFrame, weight: float) -> Fit:
         inside = invert_lower(np.linalg.cholesky(self._first + stacked(frame.point)))
         rounds, self._rounds = self._rounds, 1
         for _ in range(rounds):
             floor = gram(self._inverse @ adjoint(inside)) * (_FLOOR * weight) ** 0.5
-            if self._improve(frame, product, floor) < _CLOSE_ENOUGH:
+            if (yield from self._improve(frame, floor)) < _CLOSE_ENOUGH:
                 break
 
     def inverse(self) -> Array:
         return gram(adjoint(self._inverse))
 
-    def _improve(self, frame: PositiveFrame, product: Product, floor: Array) -> float:
+    def _improve(self, frame: PositiveFrame, floor: Array) -> Generator[Array, Array, float]:
         """If the Hessian were Q·Q in that metric, ΣY² would be near Q ΣE² Q. So solve for Q.
 
         Returns:
@@ -60,7 +62,7 @@ class Kronecker:
         for _ in range(2):
             probe = stacked(frame.random_vector(self._rng))
             vector = congruence(whiten, probe)
-            image = stacked(product(vector.reshape(frame.point.shape)))
+            image = stacked((yield vector.reshape(frame.point.shape)))
             image = congruence(adjoint(whiten), image) + floor @ probe @ floor
             probes, images = probes + probe @ probe, images + image @ image
         size = (trace(images) / trace(probes))[:, None, None]

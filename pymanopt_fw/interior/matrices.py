@@ -23,7 +23,7 @@ from ..geometry.matrices import (
 )
 from ..geometry.packing import packing_of
 from ..geometry.positive import PositiveFrame
-from .block import Block, Product
+from .block import Block, Fit
 from .cones import Semidefinite
 from .kronecker import Kronecker
 
@@ -51,7 +51,6 @@ class MatrixBlock(Block):
         margin = compose(8 * EPS * basis.shape[-1] * diagonal(frame.point), inverse)
         self.sides = [Semidefinite(stacked(np.linalg.cholesky(s + margin))) for s in slacks]
         self.basis = stacked(basis)
-        self._model: Kronecker | None = None
         is_bounded = is_bounded or (interval.upper is not None and room.max() < GROWTH)
         self._reference = None if is_bounded else stacked(frame.point)
         self._whiten = stacked(frame.inverse)
@@ -72,18 +71,17 @@ class MatrixBlock(Block):
         return below - sum(above)
 
     def stiffness(self, move: Array) -> Array:
-        if self._model and len(self.sides) > 1:
+        if self.model and len(self.sides) > 1:
             return super().stiffness(move)
         return self._barrier * move
 
-    def fit(self, product: Product | None, weight: float) -> None:
-        self._model = (self._model or Kronecker(self.frame)) if product else None
-        if self._model and product:
-            self._model.fit(self.frame, product, weight)
+    def fit(self, weight: float) -> Fit:
+        self.model = self.model or Kronecker(self.frame)
+        return self.model.fit(self.frame, weight)
 
     def settle(self, gradient: Array, weight: float) -> Callable[[], Array]:
         roots = [side.scaling for side in self.sides]
-        roots += [adjoint(self._model.root) @ self.basis] if self._model else []
+        roots += [adjoint(self.model.root) @ self.basis] if self.model else []
         turn = _diagonalising(roots, len(self.sides))
         self.basis = self.basis @ turn
         self._whitened = stacked(self.frame.inverse) @ self.basis

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..geometry.frame import Curve, Frame, Vector
 from ..geometry.matrices import Array, inner
-from .block import Block
+from .block import Block, Hessian
 from .dense import join, split
-from .equations import Direction, Equations, Hessian
+from .equations import Direction, Equations
 
 #: A step goes this share of the way to the boundary.
 _INSIDE = 0.9

@@ -3,11 +3,8 @@
 import numpy as np
 
 from ..geometry.frame import Curve, FlatFrame, Frame, Vector, fixed_rng
-from ..geometry.matrices import EPS, Array, hermitian, inner
-from ..geometry.positive import PositiveFrame
-from ..geometry.rotations import RotationFrame, UnitaryFrame, skew
-from ..geometry.scaling import ruiz
-from .block import Block, Product
+from ..geometry.matrices import EPS, Array, inner
+from .block import Block, Fit
 from .cones import Limits
 from .matrices import GROWTH
 
@@ -20,25 +17,20 @@ _TRUST = 3.0
 class VectorBlock(Block):
     """Subclasses give ``_damping``, the curvature that keeps steps finite where no cone does."""
 
-    _model: Array | None = None
     _damping: Array | float = 0.0
 
-    def fit(self, product: Product | None, weight: float) -> None:
-        """Random sums give the lengths of the Hessian's rows. Where one is 0, the model fades."""
-        if product is None:
-            self._model = None
-            return
-        rng, rounds = fixed_rng(f"model {weight}"), _ROUNDS if self._model is None else 1
-
-        def row_sizes(scales: Array) -> Array:
-            probes = np.zeros((_PROBES, *self.shape))
-            probes[..., : self.size] = rng.choice([-1.0, 1.0], (_PROBES, *scales.shape)) * scales
-            images = [self.pull(product(self.lift(each)))[:, : self.size] for each in probes]
-            return np.sqrt(np.mean(np.square(images * scales), axis=0))
-
-        model = self._first_model() if self._model is None else self._model
-        scales, is_curved = ruiz(row_sizes, model**-0.5, rounds)
-        self._model = np.maximum(np.where(is_curved, 1, 1e-2**rounds) / scales**2, 1e-200)
+    def fit(self, weight: float) -> Fit:
+        """Ruiz's scaling, with random sums for the lengths of rows. Where one is 0, it fades."""
+        rng, rounds = fixed_rng(f"model {weight}"), _ROUNDS if self.model is None else 1
+        model = self._first_model() if self.model is None else self.model
+        for _ in range(rounds):
+            probe, squares = np.zeros(self.shape), 0 * model
+            for _ in range(_PROBES):
+                probe[:, : self.size] = rng.choice([-1.0, 1.0], model.shape) / np.sqrt(model)
+                squares += self.pull((yield self.lift(probe)))[:, : self.size] ** 2 / model
+            changes = np.where(squares > 0, np.sqrt(squares / _PROBES), 1e-2)
+            model = np.maximum(model * changes, 1e-200)
+        self.model = model
 
     def _first_model(self) -> Array:
         return np.ones((self.shape[0], self.size))
@@ -46,7 +38,7 @@ class VectorBlock(Block):
     def _set_diagonal(self, barrier: Array) -> None:
         barrier[:, : self.size] += self._damping
         self._barrier, self.diagonal = barrier, barrier.copy()
-        self.diagonal[:, : self.size] += 1e-200 if self._model is None else self._model
+        self.diagonal[:, : self.size] += 1e-200 if self.model is None else self.model
 
     def stiffness(self, move: Array) -> Array:
         return self._barrier * move
@@ -134,7 +126,8 @@ class FreeBlock(VectorBlock):
     def __init__(self, frame: Frame, limits: Limits | None = None) -> None:
         example = frame.random_vector(fixed_rng("basis"))
         self._dtype, self._stiffness, self.is_straight = example.dtype, 0.0, frame.has_units
-        self._first, copies = frame.point, 1 if limits is None else len(limits.curvature)
+        self._first, copies = frame.point, len(example) if example.ndim == 3 else 1
+        copies = len(limits.curvature) if limits else copies
         shape = copies, example.size * (1 + np.iscomplexobj(example)) // copies
         self._is_whole = frame.manifold.dim == shape[0] * shape[1]
         super().__init__(frame, shape, [limits] if limits else [], (0, int(bool(limits))))
@@ -150,13 +143,7 @@ class FreeBlock(VectorBlock):
     def lift(self, move: Array) -> Array:
         frame, own = self.frame, np.ascontiguousarray(move[:, : self.size])
         vector = own.view(self._dtype).reshape(frame.point.shape)
-        if self._is_whole:
-            return vector
-        if isinstance(frame, PositiveFrame):
-            return hermitian(vector)
-        if isinstance(frame, RotationFrame | UnitaryFrame):
-            return skew(vector)
-        return frame.manifold.projection(frame.point, vector)
+        return vector if self._is_whole else frame.project(vector)
 
     def pull(self, gradient: Array) -> Array:
         slopes = np.zeros(self.shape)
@@ -170,10 +157,10 @@ class FreeBlock(VectorBlock):
     def gather(self, changes: list[Array]) -> Array:
         return np.zeros(self.shape)
 
-    def fit(self, product: Product | None, weight: float) -> None:
-        super().fit(product, weight)
-        if self._model is not None and not self._is_whole:
-            self._model = np.maximum(self._model, 1e-3 * self._model.mean())
+    def fit(self, weight: float) -> Fit:
+        yield from super().fit(weight)
+        if not self._is_whole:
+            self.model = np.maximum(self.model, 1e-3 * self.model.mean())
 
     def settle(self, gradient: Vector, weight: float) -> None:
         frame = self.frame

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -28,7 +29,8 @@ class FrankWolfe(Optimizer):
     Every iterate is feasible, and the result says how far from optimal it can be.
 
     Args:
-        oracle: The set, such as ``IntervalOracle(lower, upper)``, or your own function.
+        oracle: The set, such as ``IntervalOracle(lower, upper)``, or your own function. With
+            none it is the whole manifold, and there is no gap bound.
         step_size: The rule for Frank-Wolfe steps: ``Adaptive()`` by default, ``Diminishing()``,
             ``ShortStep(...)``, ``PolyakStep(...)``, ``LineSearch()``, or a function of a
             ``Segment``.
@@ -48,7 +50,7 @@ class FrankWolfe(Optimizer):
 
     def __init__(
         self,
-        oracle: LinearOracle,
+        oracle: LinearOracle | None = None,
         *,
         step_size: StepRule | None = None,
         corrective: bool = True,
@@ -59,7 +61,8 @@ class FrankWolfe(Optimizer):
     ) -> None:
         super().__init__(**(OFF_UNLESS_PASSED | options))
         read_limits(self)
-        check_callable(oracle, "oracle")
+        if oracle is not None:
+            check_callable(oracle, "oracle")
         for name, value, example in (
             ("step_size", step_size, "a rule, such as Adaptive() or lambda segment: 0.1"),
             ("callback", callback, "a function of one argument"),
@@ -98,7 +101,7 @@ class FrankWolfe(Optimizer):
             RuntimeWarning: If a hand-written Hessian is wrong, or a gradient is off by a factor.
         """
         began = time.time()
-        with during_run(problem), within(self._max_time):
+        with during_run(problem), within(self._max_time), np.errstate(all="ignore"):
             try:
                 run = Run(self, self._settings, problem, initial_point)
             except OutOfTimeError:

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from typing import Any, Protocol
 
+import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -57,7 +58,7 @@ class _Descent(Optimizer):
         Returns:
             Pymanopt's ``OptimizerResult``, with ``gradient_evaluations`` besides.
         """
-        with during_run(problem):
+        with during_run(problem), np.errstate(all="ignore"):
             return self._run(problem, initial_point)
 
     def _run(self, problem: Problem, initial_point: Point | None) -> CountedResult:

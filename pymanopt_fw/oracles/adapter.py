@@ -10,7 +10,7 @@ from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from ..geometry.manifolds import frame_at, is_finite, some_point
 from ..geometry.matrices import Array, diagonal
 from ..geometry.positive import PositiveFrame
-from ..inputs import MAX_SCALE, read_ambient, read_point, read_tangent
+from ..inputs import MAX_SCALE, brief, read_ambient, read_point, read_tangent
 from ..inputs.clock import check_time, within
 from .protocol import LinearOracle, Vertex
 from .region import Region
@@ -245,8 +245,8 @@ def read_vertex(vertex: Any, frame: Frame, gradient: Vector, *, chord: bool) -> 
         except NotImplementedError as error:
             raise ValueError(
                 f"The oracle returned a point, but the manifold has no logarithm to find the way "
-                f"there ({frame.manifold}). Return Vertex(point, direction), with the tangent "
-                "vector that leads to the point."
+                f"there ({brief(frame.manifold)}). Return Vertex(point, direction), with the "
+                "tangent vector that leads to the point."
             ) from error
     bound = None if vertex.gap_bound is None else float(vertex.gap_bound)
     return Answer.of(frame, gradient, point, direction, bound)

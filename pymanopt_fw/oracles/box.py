@@ -14,7 +14,7 @@ from scipy.optimize import Bounds
 from ..geometry.frame import EntriesFrame, FlatFrame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import EPS, Array
-from ..inputs import check_pairing, listed, read_array
+from ..inputs import brief, check_pairing, listed, read_array
 from ..interior.vectors import BoxBlock
 from .adapter import ProjectingOracle, shown
 from .set import (
@@ -111,7 +111,7 @@ class BoxOracle(ProjectingOracle):
         if shape is None or not is_a(manifold, Euclidean, Positive):
             raise ValueError(
                 f"BoxOracle needs a Euclidean or Positive manifold, but the manifold is: "
-                f"{manifold}. For limits on a matrix's entries, use CvxpyOracle."
+                f"{brief(manifold)}. For limits on a matrix's entries, use CvxpyOracle."
             )
         lower, upper = _fit(self._lower, "lower", shape), _fit(self._upper, "upper", shape)
         if is_a(manifold, Euclidean):

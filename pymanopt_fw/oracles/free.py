@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from pymanopt.manifolds import Positive, Product
+from pymanopt.manifolds import Positive
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Frame, Point, Vector, fixed_rng
@@ -13,6 +13,7 @@ from ..geometry.manifolds import FLAT, POSITIVE, ROTATIONS, frame_at, is_a, some
 from ..geometry.matrices import EPS, Array, norm, svd
 from ..geometry.positive import PositiveFrame
 from ..geometry.rotations import skew
+from ..inputs import brief
 from ..interior.matrices import MatrixBlock
 from ..interior.vectors import FreeBlock
 from ..problems.lengths import EVERYWHERE
@@ -78,11 +79,6 @@ def _rays(frame: Frame, gradient: Vector) -> Iterator[Ray]:
         yield Ray(True, FAR * frame.coordinates(frame.point))
 
 
-def whole(manifold: Manifold) -> Region:
-    factors = manifold.manifolds if isinstance(manifold, Product) else [manifold]
-    return Region(manifold, list(map(FreeSet, factors)))
-
-
 class RotationOracle(ProjectingOracle):
     """All of ``SpecialOrthogonalGroup``, with ``k`` copies too.
 
@@ -98,7 +94,7 @@ class RotationOracle(ProjectingOracle):
         if not is_a(manifold, ROTATIONS):
             raise ValueError(
                 "RotationOracle needs a SpecialOrthogonalGroup manifold, but the manifold is: "
-                f"{manifold}. Choose an oracle for that one."
+                f"{brief(manifold)}. Choose an oracle for that one."
             )
         return _Rotations(manifold)
 

@@ -7,6 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..geometry.frame import Curve, Frame, fixed_rng
 from ..geometry.manifolds import is_a, point_shape
 from ..geometry.matrices import Array, inner, norm
+from ..inputs import brief
 from ..interior.vectors import BoxBlock
 from .adapter import ProjectingOracle
 from .set import GEODESIC, ActiveConstraint, Answer, Boundary, Cones, Face, Projection, Set
@@ -28,7 +29,7 @@ class NonNegativeOracle(ProjectingOracle):
     def _set(self, manifold: Manifold) -> Set:
         if not is_a(manifold, Sphere):
             raise ValueError(
-                f"NonNegativeOracle needs a Sphere, but the manifold is: {manifold}. "
+                f"NonNegativeOracle needs a Sphere, but the manifold is: {brief(manifold)}. "
                 "On Euclidean, use BoxOracle(0, None)."
             )
         return _Orthant(manifold)

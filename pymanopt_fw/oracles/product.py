@@ -5,10 +5,21 @@ from collections.abc import Iterable
 from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
+from ..inputs import brief
 from .adapter import OwnOracle, bind, check_callable
 from .free import FreeSet
 from .protocol import LinearOracle
 from .region import Region
+
+_MOST_SHOWN = 6
+
+
+def region_of(oracle: LinearOracle | None, manifold: Manifold) -> Region:
+    """With no oracle, the whole manifold."""
+    if oracle is not None:
+        return bind(oracle, manifold)
+    factors = manifold.manifolds if isinstance(manifold, Product) else [manifold]
+    return Region(manifold, list(map(FreeSet, factors)))
 
 
 class ProductOracle(OwnOracle):
@@ -30,17 +41,17 @@ class ProductOracle(OwnOracle):
         self._has_penalty = any(getattr(oracle, "_has_penalty", False) for oracle in self._oracles)
 
     def __repr__(self) -> str:
-        return f"ProductOracle({list(self._oracles)})"
+        shown = [repr(oracle) for oracle in self._oracles[:_MOST_SHOWN]]
+        more = [f"... {len(self._oracles)} in all"] * (len(self._oracles) > _MOST_SHOWN)
+        return f"ProductOracle([{', '.join(shown + more)}])"
 
     def _region(self, manifold: Manifold) -> Region:
         if not isinstance(manifold, Product) or len(manifold.manifolds) != len(self._oracles):
             raise ValueError(
                 f"ProductOracle has {len(self._oracles)} oracles, so it needs a Product manifold "
-                f"of as many factors, but the manifold is: {manifold}. Give one oracle for each "
-                "factor, and None for a free one. To put several constraints on one factor, or one "
-                "on several, use CvxpyOracle."
+                f"of as many factors, but the manifold is: {brief(manifold)}. Give one oracle for "
+                "each factor, and None for a free one. To put several constraints on one factor, "
+                "or one on several, use CvxpyOracle."
             )
         pairs = zip(self._oracles, manifold.manifolds, strict=True)
-        return Region(
-            manifold, [FreeSet(m) if o is None else bind(o, m).parts[0] for o, m in pairs]
-        )
+        return Region(manifold, [region_of(*pair).parts[0] for pair in pairs])

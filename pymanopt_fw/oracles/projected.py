@@ -47,10 +47,13 @@ class GeodesicSteps(ProjectedSteps):
     Args:
         first: For a free factor, the first step's ratio to the gradient. Other factors' gains can
             pay for a wild step in this one, so that ratio and the steps then grow only so fast.
+        width: How many times longer steps may be, since they are shared out among copies.
     """
 
-    def __init__(self, project: Callable[[Point], Point], first: float = 0.0) -> None:
-        self._project, self._length = project, SpectralLength(first)
+    def __init__(
+        self, project: Callable[[Point], Point], first: float = 0.0, width: float = 1.0
+    ) -> None:
+        self._project, self._length, self._width = project, SpectralLength(first), width
         self._last: tuple[Frame, Vector] | None = None
         self._ratio, self._longest = first, 0.0
 
@@ -71,10 +74,11 @@ class GeodesicSteps(ProjectedSteps):
         assert self._last is not None
         (frame, gradient), slope = self._last, self._last[0].norm(self._last[1])
         longest = math.inf if frame.has_units else _OUTWARD if frame.has_chords else _AROUND
+        longest *= 1.0 if frame.has_units else frame.unit
         if self._ratio:
-            least = frame.unit * _CAUTIOUS if frame.has_units else _AROUND / 2
+            least = frame.unit * _CAUTIOUS if frame.has_units else frame.unit * _AROUND / 2
             longest = min(longest, _GROWTH * self._ratio * slope, 2 * max(least, self._longest))
-        ratio = self._length.at(slope, frame.trial_length, longest)
+        ratio = self._length.at(slope, frame.trial_length, self._width * longest)
         self._ratio = self._ratio and max(self._ratio, ratio)
         self._longest = max(self._longest, ratio * slope)
         curve = frame.retraction(direction := -ratio * gradient)

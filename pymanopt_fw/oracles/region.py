@@ -1,6 +1,6 @@
 """What a run knows of its oracle: a product of one or more sets."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from pymanopt.manifolds.manifold import Manifold
 
@@ -9,6 +9,9 @@ from ..geometry.manifolds import FLAT, is_a
 from ..problems.lengths import Box
 from .memo import Memo
 from .set import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Ray, Set
+
+#: Each way out takes a gradient to test, so only so many are: the steepest.
+_MOST_RAYS = 8
 
 
 class Region:
@@ -68,6 +71,11 @@ class Region:
     def alone(self, frame: Frame, like: Vector, index: int, own: Vector) -> Vector:
         """The vector that moves only this part."""
         return self.vector(frame, only(index, own, self.split(like)))
+
+    def moving(self, point: Point, curves: Mapping[int, Curve]) -> Curve:
+        """The curve on which only these parts move."""
+        parts = list(enumerate(self.split(point)))
+        return lambda t: self.join([curves[i](t) if i in curves else x for i, x in parts])
 
     def start(self) -> Point:
         return self.join([part.start() for part in self.parts])
@@ -137,9 +145,15 @@ class Region:
         )
 
     def rays(self, frame: Frame, gradient: Vector) -> Iterator[Ray]:
-        for index, (part, own, slope) in enumerate(self.each(frame, gradient)):
-            for ray in part.rays(own, slope) if part.rays else ():
-                yield ray._replace(direction=self.alone(frame, gradient, index, ray.direction))
+        found = [
+            (own.inner(slope, ray.direction) + ray.slope, index, ray)
+            for index, (part, own, slope) in enumerate(self.each(frame, gradient))
+            for ray in (part.rays(own, slope) if part.rays else ())
+        ]
+        if len(found) > _MOST_RAYS:
+            found = sorted(found, key=lambda each: each[0])[:_MOST_RAYS]
+        for _, index, ray in found:
+            yield ray._replace(direction=self.alone(frame, gradient, index, ray.direction))
 
     def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
         return {
@@ -182,4 +196,4 @@ def _path(part: Set, frame: Frame, direction: Vector, geometry: str | None) -> C
     is_chord = (geometry or part.geometries[0]) == EUCLIDEAN
     curve = frame.chord(direction) if is_chord else frame.geodesic(direction)
     is_clipped = part.projection and part.projection.is_strict
-    return (lambda t: part.restore(curve(t))) if is_clipped else curve
+    return part.kept(curve) if is_clipped else curve

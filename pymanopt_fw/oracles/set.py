@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple, Protocol
 
 from pymanopt.manifolds.manifold import Manifold
 
-from ..geometry.frame import Frame, FrameT, Point, Vector
+from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
 from ..geometry.matrices import Array
 from ..interior.block import Block
 from .projected import ProjectedSteps
@@ -239,3 +239,6 @@ class Set(Generic[FrameT]):
         """A feasible point nearby, if the set can project."""
         projection = self.projection
         return (projection.nearby or projection.nearest)(point) if projection else point
+
+    def kept(self, curve: Curve) -> Curve:
+        return lambda t: self.restore(curve(t))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..geometry.frame import Frame, Point, Vector, fixed_rng, only
+from ..geometry.frame import Frame, Point, Vector, fixed_rng
 from .objective import Objective
 
 #: A user's Hessian is checked over this share of the point, and is wrong if off by this share.
@@ -39,11 +39,6 @@ class Hessian:
             return product
         # A length of √ε balances a difference's rounding against its truncation.
         return self._difference(vector, 8 * self.frame.rounding_error**0.5)
-
-    def within(self, index: int) -> Callable[[Vector], Vector]:
-        """The diagonal block of one factor."""
-        frame, like = self.frame, self.frame.split(self.gradient)
-        return lambda vector: frame.split(self(frame.join(only(index, vector, like))))[index]
 
     def _disproves(self, vector: Vector, product: Vector) -> bool:
         """Two differences must agree with each other, or it is the gradient that is noisy."""

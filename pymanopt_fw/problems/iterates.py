@@ -30,6 +30,7 @@ class Iterate:
         self.point = frame.point
         self.known_cost: float | None = None
         self._penalty: float | None = None
+        self._sensitivity: float | None = None
         self._noise: float | None = None
         self._gradient: tuple[Vector, float, Vector] | None = None
 
@@ -50,10 +51,8 @@ class Iterate:
     def in_frame(self, frame: Frame) -> "Iterate":
         """The same point in other coordinates, with nothing evaluated again."""
         other, (_, norm, given) = copy.copy(self), self._differentiate()
-        other.frame, other._gradient = (
-            frame,
-            (self.objective.coordinates(frame, given), norm, given),
-        )
+        other.frame, other._sensitivity = frame, None
+        other._gradient = self.objective.coordinates(frame, given), norm, given
         return other
 
     @property
@@ -72,7 +71,7 @@ class Iterate:
         if self.known_cost is None:
             self.known_cost = math.nan
             with self._forgiving(), np.errstate(all="ignore"):
-                self.known_cost = self.objective.cost(self.point)
+                self.known_cost = self.objective.cost(self.point, self.is_trial)
             self.objective.non_finite_values += not math.isfinite(self.known_cost)
         return self.known_cost
 
@@ -102,7 +101,9 @@ class Iterate:
 
     @property
     def sensitivity(self) -> float:
-        return self.frame.sensitivity(self.gradient)
+        if self._sensitivity is None:
+            self._sensitivity = self.frame.sensitivity(self.gradient)
+        return self._sensitivity
 
     @property
     def size(self) -> float:

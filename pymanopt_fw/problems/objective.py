@@ -12,7 +12,7 @@ from pymanopt.autodiff import Function
 
 from ..geometry.frame import Frame, Point, Vector
 from ..geometry.manifolds import are_equal, is_finite
-from ..inputs import in_double, read_array
+from ..inputs import brief, in_double, read_array
 from .linearity import Linearity
 from .tape import Tape
 
@@ -67,6 +67,7 @@ class Objective:
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
         self._has_hessian = self._euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
+        self._is_derived = is_derived(problem)
         is_trusted = getattr(problem, "_is_trusted", False)
         self.has_written_gradient = not is_trusted and _is_written(problem, "gradient")
         self.has_written_hessian = not is_trusted and _is_written(problem, "hessian")
@@ -85,8 +86,10 @@ class Objective:
     def hessian_evaluations(self) -> int:
         return self._products + (self._own._hessian_products if self._own else 0)
 
-    def cost(self, point: Point) -> float:
+    def cost(self, point: Point, expects_gradient: bool = False) -> float:
         self.cost_evaluations += 1
+        if expects_gradient and self._tape and self._is_derived and not self.is_linear:
+            return _real_number(self._tape.cost(point))
         return _real_number(self._problem.cost(point))
 
     @property
@@ -115,9 +118,10 @@ class Objective:
     def correct(self, multiples: list[float]) -> None:
         """Divide each factor's gradient by the multiple of the true one that it is."""
         self._multiples, self._linearity = multiples, self._linearity and Linearity()
+        listed = brief(", ".join(f"{multiple:.3g}" for multiple in multiples))
         self.warnings.append(
-            f"The problem's gradient is {', '.join(f'{m:.3g}' for m in multiples)} times the "
-            "cost's, so the run divided it by that. Mend the factor in one or the other."
+            f"The problem's gradient is {listed} times the cost's, so the run divided it by that. "
+            "Mend the factor in one or the other."
         )
 
     def _gradient(self, frame: Frame) -> tuple[Vector, Vector]:
@@ -125,7 +129,9 @@ class Objective:
         if not self._euclidean:
             given = self._corrected(frame, self._problem.riemannian_gradient(frame.point))
             return self.coordinates(frame, given), given
-        given = self._corrected(frame, self._problem.euclidean_gradient(frame.point))
+        if (given := self._tape and self._tape.gradient(frame.point)) is None:
+            given = self._problem.euclidean_gradient(frame.point)
+        given = self._corrected(frame, given)
         if self._first_gradient is None:
             self._first_gradient = given
         self.is_curved = self.is_curved or not are_equal(given, self._first_gradient)

@@ -60,10 +60,13 @@ class Scale:
 
     def suits(self, iterate: Iterate) -> bool:
         own = self._iterate
-        pairs = zip(own.frame.factors, iterate.frame.factors, strict=True)
-        if any(getattr(a, "_lengths", None) is not getattr(b, "_lengths", None) for a, b in pairs):
-            return False
-        return iterate is own or 0.1 * own.size <= iterate.size <= 10 * own.size
+        if iterate is own:
+            return True
+        for a, b in zip(own.frame.factors, iterate.frame.factors, strict=True):
+            has_same_lengths = getattr(a, "_lengths", None) is getattr(b, "_lengths", None)
+            if not (has_same_lengths and (a.has_units or 0.1 * a.unit <= b.unit <= 10 * a.unit)):
+                return False
+        return 0.1 * own.size <= iterate.size <= 10 * own.size
 
     def variations(self, iterate: Iterate) -> Array:
         """What a large move of each factor changes the cost by."""

@@ -1,9 +1,10 @@
-"""Many Hessian products of an autograd cost at one point, from one trace.
+"""An autograd cost with its gradient, or many Hessian products, from one trace.
 
-Pymanopt traces the cost and its gradient anew for each product, which is most of the time.
+Pymanopt traces the cost anew for each gradient and each product, which is most of the time.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from autograd.tracer import isbox, new_box, toposort, trace_stack
 from pymanopt import Problem
 from pymanopt.autodiff.backends._autograd import AutogradBackend
 
-from ..geometry.frame import Frame, Vector
+from ..geometry.frame import Frame, Point, Vector
 from ..geometry.matrices import Array
 
 #: Takes arrays to arrays.
@@ -21,7 +22,9 @@ Map = Callable[[Sequence[Any]], list[Any]]
 
 class Tape:
     def __init__(self, cost: Callable[..., Any]) -> None:
-        self._gradient = lambda point: _recorded(lambda x: [cost(*x)], point)[1]([np.ones(())])
+        self._forward = partial(_recorded, lambda x: [cost(*x)])
+        self._gradient = lambda point: self._forward(point)[1]([np.ones(())])
+        self._traced: tuple[Point, Map] | None = None
         self._last: tuple[Frame, Callable[..., Any]] | None = None
 
     @classmethod
@@ -32,6 +35,21 @@ class Tape:
         if own or problem._euclidean_hessian or np.max(problem.manifold.point_layout) > 1:
             return None
         return cls(cost._function) if isinstance(cost._backend, AutogradBackend) else None
+
+    def cost(self, point: Point) -> Any:
+        """The trace is kept, so that the gradient there takes only the backward pass."""
+        self._traced = None  # one graph in memory at a time
+        (value,), pullback = self._forward([point] if isinstance(point, np.ndarray) else point)
+        self._traced = point, pullback
+        return value
+
+    def gradient(self, point: Point) -> Vector | None:
+        """``None`` unless the last cost was at this point."""
+        traced, self._traced = self._traced, None
+        if not traced or traced[0] is not point:
+            return None
+        parts = [np.conj(part) for part in traced[1]([np.ones(())])]
+        return parts[0] if isinstance(point, np.ndarray) else parts
 
     def product(self, frame: Frame, embedded: list[Vector]) -> Vector:
         """The Euclidean Hessian times a vector, given as a list of its factors' parts."""

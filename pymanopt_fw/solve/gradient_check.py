@@ -1,7 +1,8 @@
 """Whether the gradient at a run's last point is the cost's. A bound from a wrong one is worthless.
 
 Along a few short segments in the set, slopes from differences of the cost are compared with those
-that the gradient claims. Each factor of a product is judged alone.
+that the gradient claims. Factors of a product are judged alone or, if they are many, with those of
+like weight in the cost.
 """
 
 import math
@@ -10,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Point, Vector, fixed_rng
+from ..geometry.frame import Frame, Point, Vector, fixed_rng, groups
 from ..geometry.matrices import EPS, Array
+from ..inputs.clock import check_time
 from ..oracles.region import Region
 from ..oracles.set import EUCLIDEAN
 from ..problems.iterates import Iterate, Move
@@ -53,13 +55,29 @@ class _Slopes(NamedTuple):
 def check_gradient(region: Region, iterate: Iterate, others: Sequence[Point]) -> Verdict:
     """``others`` are feasible points. They give directions that leave the boundary."""
     # Whatever the set, a flat factor's segments must suit the cost, and not the point's size.
-    iterate, multiples, noises = with_own_lengths(iterate), [], []
-    for index in range(len(region.parts)):
-        moves = _moves(region, iterate, others, index)
+    iterate, multiples, noises = with_own_lengths(iterate), np.ones(len(region.parts)), []
+    waiting = _by_weight(region, iterate)
+    while waiting:
+        moves = _moves(region, iterate, others, group := waiting.pop())
         segments = [slopes for move in moves if (slopes := _measure(move))]
-        multiples.append(_multiple(segments))
         noises += [segment.error / _SAFETY for segment in segments]
-    return Verdict(multiples * (len(region.owners) // len(multiples)), min(noises, default=0.0))
+        multiples[list(group)] = multiple = _multiple(segments)
+        if math.isnan(multiple):  # each of a group may be off by a factor of its own
+            waiting = [*waiting, *groups(group)] if len(group) > 1 else []
+    each = multiples.tolist() * (len(region.owners) // len(multiples))
+    return Verdict(each, min(noises, default=0.0))
+
+
+def _by_weight(region: Region, iterate: Iterate) -> list[Sequence[int]]:
+    """A group for each power of ten of slope and curvature, lest a large part hide a small one."""
+    alone, frame = groups(range(len(region.parts))), iterate.frame
+    if len(alone) == len(region.parts):
+        return alone
+    bends = iterate.hessian(frame.random_vector(fixed_rng("gradient check")))
+    rows = zip(frame.factors, iterate.gradient, bends, strict=True)
+    weights = np.array([f.norm(slope) + f.norm(bend) for f, slope, bend in rows])
+    powers = np.ceil(np.log10(np.clip(weights / (weights.max() or 1.0), EPS, 1)))
+    return [np.flatnonzero(powers == power).tolist() for power in np.unique(powers)]
 
 
 def _multiple(segments: list[_Slopes]) -> float:
@@ -76,23 +94,25 @@ def _multiple(segments: list[_Slopes]) -> float:
     return float(multiple) if fits else math.nan
 
 
-def _moves(region: Region, iterate: Iterate, others: Sequence[Point], index: int) -> Iterator[Move]:
-    """Feasible paths that move one part: to the other points, and to random ones nearby."""
-    frame, rng, part = iterate.frame, fixed_rng("gradient check"), region.parts[index]
-    own, points = region.frames(frame)[index], region.split(frame.point)
-    ends = [region.split(other)[index] for other in others]
-    ends += [part.restore(own.line(_random_move(own, rng))(1.0)) for _ in range(2)]
-    straight = own.has_chords and EUCLIDEAN in part.geometries
-
-    def whole(curve: Curve) -> Curve:
-        return lambda t: region.join([*points[:index], curve(t), *points[index + 1 :]])
-
-    for place, end in enumerate(ends):
-        way = own.difference(end) if straight else own.way(end)
-        if place < len(others) or not own.has_units:
-            way = way * (1 / max(own.relative_length(way), 1.0))
-        curve = whole(own.chord(way) if straight else own.geodesic(way))
-        yield Move("probe", iterate, region.alone(frame, iterate.gradient, index, way), curve)
+def _moves(
+    region: Region, iterate: Iterate, others: Sequence[Point], group: Sequence[int]
+) -> Iterator[Move]:
+    """Feasible paths that move some parts: to the other points, and to random ones nearby."""
+    frame, rng = iterate.frame, fixed_rng("gradient check")
+    for other in *others, None, None:
+        ways, curves = [0.0 * slope for slope in region.split(iterate.gradient)], {}
+        for i in group:
+            own, part = region.frames(frame)[i], region.parts[i]
+            if other is None:
+                end = part.restore(own.line(_random_move(own, rng))(1.0))
+            else:
+                end = region.split(other)[i]
+            is_straight = own.has_chords and EUCLIDEAN in part.geometries
+            ways[i] = own.difference(end) if is_straight else own.way(end)
+            if other is not None or not own.has_units:
+                ways[i] = ways[i] * (1 / max(own.relative_length(ways[i]), 1.0))
+            curves[i] = own.chord(ways[i]) if is_straight else own.geodesic(ways[i])
+        yield Move("probe", iterate, region.vector(frame, ways), region.moving(frame.point, curves))
 
 
 def _random_move(frame: Frame, rng: np.random.Generator) -> Vector:
@@ -101,7 +121,7 @@ def _random_move(frame: Frame, rng: np.random.Generator) -> Vector:
     if frame.has_units:
         # An expanded square, x² - 2x + 1, cannot see a move below the root of x's rounding.
         return vector * np.maximum(0.5, _POINT * np.abs(frame.coordinates(frame.point)))
-    return vector * (0.5 / (frame.norm(vector) or 1.0))
+    return vector * (0.5 * frame.unit / (frame.norm(vector) or 1.0))
 
 
 def _measure(move: Move) -> _Slopes | None:
@@ -117,6 +137,7 @@ def _measure(move: Move) -> _Slopes | None:
 
 
 def _slopes(move: Move, length: float) -> _Slopes | None:
+    check_time()
     origin = move.origin
     points = [origin, *(move.at(length * share) for share in _NODES[1:].tolist())]
     costs, end = np.array([each.smooth_cost if each else math.nan for each in points]), points[-1]

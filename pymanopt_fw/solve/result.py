@@ -1,12 +1,17 @@
 """What a run reports."""
 
 import enum
+import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..geometry.frame import Point
+from ..inputs import brief
 from ..oracles.set import ActiveConstraint
+
+_MOST_LISTED = 6
 
 
 class Status(enum.Enum):
@@ -120,7 +125,11 @@ class LagrangianResult(CountedResult):
 def _table(
     result: FrankWolfeResult | LagrangianResult, rows: dict[str, str], work: tuple[str, ...]
 ) -> str:
-    active = ", ".join(f"{name} ({each.number})" for name, each in result.active.items())
+    counts = Counter[str]()
+    for name, each in result.active.items():  # of many factors, only the sums
+        is_summed = len(result.active) > _MOST_LISTED
+        counts[re.sub(r"^factor \d+ ", "", name) if is_summed else name] += each.number
+    active = brief(", ".join(f"{name} ({count})" for name, count in counts.items()))
     rows = rows | {
         "active": active or "none",
         "work": f"{', '.join(work)}, {result.time:.2f} seconds",

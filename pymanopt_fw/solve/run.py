@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
 from ..inputs.clock import OutOfTimeError, grace
-from ..oracles.adapter import bind
+from ..oracles.product import region_of
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move
@@ -34,7 +34,7 @@ _MOST_REVISITS = 8
 
 
 class Settings(NamedTuple):
-    oracle: LinearOracle
+    oracle: LinearOracle | None
     step_size: StepRule = Adaptive()
     corrective: bool = True
     geometry: str | None = None
@@ -63,7 +63,7 @@ class Run:
         began = time.time()
         self._settings, self._is_users_start = settings, initial_point is not None
         with grace():
-            self._region = region = region or bind(settings.oracle, problem.manifold)
+            self._region = region = region or region_of(settings.oracle, problem.manifold)
             self._corrective = corrective = region.begin(settings.corrective)
             self.objective = objective = Objective(problem, reuses=corrective)
             objective.penalty = region.penalty
@@ -130,8 +130,14 @@ class Run:
     def _audited(self, outcome: Outcome) -> Outcome:
         """Go on from each better point that the audit finds."""
         revisited: list[Iterate] = []
-        while (finding := self._audit(outcome)).better:
-            state = finding.better
+        while True:
+            try:
+                with grace():
+                    state, fault = self._audit(outcome)
+            except OutOfTimeError:
+                return outcome._replace(status=Status.MAX_TIME)
+            if not state:
+                return outcome._replace(fault=fault)
             if state.step and (limit := self._stopping.limit()):
                 return outcome._replace(status=limit)
             if state.iterate in revisited or len(revisited) == _MOST_REVISITS:
@@ -139,7 +145,6 @@ class Run:
             revisited += [state.iterate] * (state.step is None)
             self._take(state)
             outcome = self._loop(state)
-        return outcome._replace(fault=finding.fault)
 
     def _audit(self, outcome: Outcome) -> Finding:
         iterate, tolerance, certificate = outcome.iterate, self._tolerance, self._certificate

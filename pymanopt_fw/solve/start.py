@@ -1,12 +1,13 @@
 """The default start: in general position, and at a scale that the cost prefers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from ..geometry.frame import Point
+from ..geometry.frame import Point, groups
 from ..inputs.clock import OutOfTimeError, check_time
 from ..oracles.adapter import read_start
 from ..oracles.region import Region
@@ -53,36 +54,42 @@ def first_iterate(
 
 def _preferred_start(region: Region, objective: Objective, must_turn: bool) -> Iterate:
     """Loose bounds say nothing of the data's units, so the cost is asked, a factor at a time."""
-    points = list(region.split(region.start()))
-    flexible = {index: part.starts for index, part in enumerate(region.parts) if part.starts}
-    for index, starts in flexible.items():
-        points[index] = starts.at(None)
+    starts = {index: part.starts for index, part in enumerate(region.parts) if part.starts}
+    if starts:
+        points = [part.starts.at(None) if part.starts else part.start() for part in region.parts]
+    else:
+        points = list(region.split(region.start()))
+    spans = {index: span for index, each in starts.items() if (span := each.levels())}
 
-    def trial(index: int, level: Level) -> Point:
-        return region.join([*points[:index], flexible[index].at(level), *points[index + 1 :]])
+    def trial(group: Sequence[int], level: Level) -> Point:
+        parts = points.copy()
+        if level is not None:
+            for i in group:
+                parts[i] = starts[i].at(float(np.clip(level, *spans[i])) if i in spans else level)
+        return region.join(parts)
 
-    for index, starts in flexible.items():
-        with suppress(OutOfTimeError):  # the set's own start will do
+    with suppress(OutOfTimeError):  # the sets' own starts will do
+        for group in groups(list(spans)):
             check_time()
-            cost = _Scales(objective, trial, index)
-            if span := starts.levels():
-                level = _nearest_good(cost, *span)
-                if not (must_turn and min(map(cost, span)) <= cost(level)):
-                    points[index] = starts.at(level)
-            elif region.parts[index].models and cost(None) == math.inf:
-                # A conic solver's vector knows nothing of the data, and exp(Ax) may overflow there.
-                inside = (s for s in (-2.0, -8.0, -32.0) if region.contains(trial(index, s)))
-                points[index] = starts.at(next((s for s in inside if cost(s) < math.inf), None))
+            cost, ends = _Scales(objective, partial(trial, group)), [spans[i] for i in group]
+            span = min(map(min, ends)), max(map(max, ends))
+            level = _nearest_good(cost, *span)
+            if not (must_turn and min(map(cost, span)) <= cost(level)):
+                points = list(region.split(trial(group, level)))
+        # A conic solver's vector knows nothing of the data, and exp(Ax) may overflow there.
+        for group in groups([i for i in starts if i not in spans and region.parts[i].models]):
+            if (cost := _Scales(objective, partial(trial, group)))(None) == math.inf:
+                inside = (s for s in (-2.0, -8.0, -32.0) if region.contains(trial(group, s)))
+                level = next((s for s in inside if cost(s) < math.inf), None)
+                points = list(region.split(trial(group, level)))
     return Iterate.at(objective, region.join(points))
 
 
 class _Scales:
-    """The cost as one factor changes scale. It is infinite wherever the user's code fails."""
+    """The cost as some factors change scale. It is infinite wherever the user's code fails."""
 
-    def __init__(
-        self, objective: Objective, trial: Callable[[int, Level], Point], index: int
-    ) -> None:
-        self._objective, self._trial, self._index = objective, trial, index
+    def __init__(self, objective: Objective, trial: Callable[[Level], Point]) -> None:
+        self._objective, self._trial = objective, trial
         self.costs: dict[Level, float] = {}
 
     def __call__(self, level: Level) -> float:
@@ -108,7 +115,7 @@ class _Scales:
     def _at(self, level: Level) -> Iterate:
         check_time()
         with np.errstate(all="ignore"):
-            return Iterate.at(self._objective, self._trial(self._index, level))
+            return Iterate.at(self._objective, self._trial(level))
 
 
 def _nearest_good(cost: _Scales, low: float, high: float) -> Level:

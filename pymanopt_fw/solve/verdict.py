@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry.matrices import EPS, Array, diagonal, outer
 from ..geometry.positive import PositiveFrame
+from ..inputs import brief
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
 from ..steps.certificate import Certificate
@@ -121,7 +122,7 @@ def _ranks(state: State, start: Iterate | None) -> str:
             if ranks[0] < n:
                 rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
                 found.append(f"rank {rank} of {n}{owner}")
-    return ", ".join(found)
+    return brief(", ".join(found))
 
 
 def _below_gap(point: Array) -> Array:

@@ -1,6 +1,7 @@
 """The oracle's answer at an iterate, with a bound that holds for the problem at hand."""
 
 from ..geometry.frame import Vector
+from ..inputs import brief
 from ..oracles.free import fenced
 from ..oracles.projected import ending_at
 from ..oracles.region import Region
@@ -37,7 +38,8 @@ class Certificate:
             paths = "chords" if self._geometry == EUCLIDEAN else "geodesics"
             raise ValueError(
                 f"geometry={self._geometry!r} steps along {paths}, and those leave the oracle's "
-                f"set on this manifold ({iterate.frame.manifold}). Use geometry={other!r}, or none."
+                f"set on this manifold ({brief(iterate.frame.manifold)}). Use geometry={other!r}, "
+                "or none."
             )
         return answer._replace(gap=_rounded_up(answer.gap, iterate))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.basis import Basis
-from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
+from ..geometry.frame import FlatFrame, Frame, Vector, fixed_rng
 from ..geometry.manifolds import frame_at
 from ..geometry.matrices import Array, hermitian
 from ..inputs.clock import check_time
@@ -18,7 +18,7 @@ from ..problems.lengths import with_own_lengths
 
 #: The curvature of a face is measured over this share of the point.
 _NUDGE = 1e-7
-#: Other factors enter the model if they have at most so many unknowns, in the directions whose
+#: Other factors enter the model up to so many unknowns in all, in the directions whose
 #: curvature is above _FLAT of their largest.
 _OTHER_UNKNOWNS, _FLAT = 100, 1e-9
 
@@ -79,14 +79,9 @@ class Group:
         shares = (reduced.response @ self.basis.pack(answer.direction)).tolist() if reduced else []
         for (index, vector), share in zip(others, shares, strict=True):
             direction[index] = direction[index] + share * vector
-        lines = {i: frame.factors[i].line(direction[i]) for i in dict(others)}
-
-        def curve(t: float) -> Point:
-            moved = {i: self._region.parts[i].restore(line(t)) for i, line in lines.items()}
-            moved[self._index] = chord(t)
-            points = self._region.split(iterate.point)
-            return self._region.join([moved.get(i, part) for i, part in enumerate(points)])
-
+        parts = self._region.parts
+        curves = {i: parts[i].kept(frame.factors[i].line(direction[i])) for i in dict(others)}
+        curve = self._region.moving(iterate.point, curves | {self._index: chord})
         return Move("newton", iterate, direction, curve)
 
     def _operator(self, iterate: Iterate) -> Callable[[Vector], Vector]:
@@ -110,13 +105,14 @@ class Group:
 
     def _other_directions(self, iterate: Iterate) -> Iterator[tuple[int, Vector]]:
         """Vectors that span the faces on which the other factors lie."""
-        rng = fixed_rng("basis")
+        rng, room = fixed_rng("basis"), _OTHER_UNKNOWNS
         for index, (part, factor, slope) in enumerate(
             self._region.each(iterate.frame, iterate.gradient)
         ):
             # A set that cannot name its faces would be led through them. It only takes its turn.
             is_known = part.boundary or part.is_free or (part.cones and not part.cones.inward)
-            if is_known and not part.models and factor.manifold.dim <= _OTHER_UNKNOWNS:
+            if is_known and not part.models and factor.manifold.dim <= room:
+                room -= factor.manifold.dim
                 face = part.boundary and part.boundary.face(factor, slope)
                 for _ in range(int(factor.manifold.dim)):
                     vector = factor.random_vector(rng)

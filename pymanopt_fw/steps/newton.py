@@ -11,6 +11,7 @@ from ..geometry.frame import Vector
 from ..geometry.matrices import compose, eigh
 from ..geometry.positive import PositiveFrame
 from ..inputs.clock import check_time
+from ..interior.block import Fit, fit_together
 from ..interior.kronecker import Kronecker
 from ..interior.method import Interior, Plan
 from ..oracles.region import Region
@@ -61,7 +62,11 @@ def _entering_step(iterate: Iterate, region: Region, cones: Sequence[Cones]) -> 
     frame, slopes = iterate.frame, iterate.frame.split(iterate.gradient)
     rows = list(zip(cones, frame.factors, slopes, strict=True))
     inward = frame.join([c.inward(f) if c.inward else 0.0 * g for c, f, g in rows])
-    growth = frame.join([_growth(iterate, i, c) for i, c in enumerate(cones)])
+    growths = [0.0 * slope for slope in slopes]
+    with suppress(np.linalg.LinAlgError):
+        fits = [_growth(iterate, i, c, growths) for i, c in enumerate(cones)]
+        fit_together(fits, partial(_hessian, iterate), slopes)
+    growth = frame.join(growths)
     for share in (0.1**k for k in range(10 if frame.norm(inward + growth) else 0)):
         vector = _INSIDE * (share * growth + min(1e3 * share, 1.0) * inward)
         move = Move("newton", iterate, vector, frame.line(vector))
@@ -71,20 +76,18 @@ def _entering_step(iterate: Iterate, region: Region, cones: Sequence[Cones]) -> 
     return None
 
 
-def _growth(iterate: Iterate, index: int, cones: Cones) -> Vector:
-    """A move towards the shape P⁻¹ that the Hessian's model V ↦ PVP makes natural for a matrix.
+def _growth(iterate: Iterate, index: int, cones: Cones, moves: list[Vector]) -> Fit:
+    """Sets a matrix's move towards the shape P⁻¹ that the Hessian's model V ↦ PVP makes natural.
 
     Raw units can leave a direction too small by many powers of ten, and a step only doubles it.
     """
     frame = iterate.frame.factors[index]
     if cones.growth and isinstance(frame, PositiveFrame) and not iterate.objective.is_linear:
-        with suppress(np.linalg.LinAlgError):
-            model = Kronecker(frame)
-            model.fit(frame, iterate.hessian.within(index), _FLAT * iterate.sensitivity)
-            sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
-            sizes = sizes / sizes[..., :1]
-            return cones.growth(frame, compose(np.where(sizes > _UNSEEN, sizes, 0), axes))
-    return 0.0 * iterate.frame.split(iterate.gradient)[index]
+        model = Kronecker(frame)
+        yield from model.fit(frame, _FLAT * iterate.sensitivity)
+        sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
+        sizes = sizes / sizes[..., :1]
+        moves[index] = cones.growth(frame, compose(np.where(sizes > _UNSEEN, sizes, 0), axes))
 
 
 def _central_path(

@@ -70,7 +70,6 @@ def test_a_free_vector_far_from_the_origin():
     assert_allclose(result.point[0] - target, 0, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Input .a. has an eigenvalue pair")  # Elliptope's own
 def test_a_free_factor_that_has_no_exponential():
     problem = by_autograd(
         Product([Elliptope(3, 2), PLANE]), lambda y, x: anp.trace(x) + anp.sum(y[:, 0])

@@ -8,6 +8,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.basis import Basis
 from ...geometry.manifolds import is_a
+from ...inputs import brief
 from ..adapter import ProjectingOracle
 from ..set import Set
 
@@ -75,8 +76,8 @@ class CvxpyOracle(ProjectingOracle):
         if not all(is_a(factor, *Basis.KINDS) for factor in factors):
             raise ValueError(
                 "CvxpyOracle serves positive definite matrices, Symmetric, Euclidean, Positive and "
-                f"products of them, but the manifold is: {manifold}. Give other factors their own "
-                "sets in a ProductOracle, or use AugmentedLagrangian."
+                f"products of them, but the manifold is: {brief(manifold)}. Give other factors "
+                "their own sets in a ProductOracle, or use AugmentedLagrangian."
             )
         if (unknowns := Basis(manifold).size) > _MOST_UNKNOWNS:
             raise ValueError(

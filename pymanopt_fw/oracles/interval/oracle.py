@@ -10,7 +10,7 @@ from ...geometry.interval import Interval, check_order
 from ...geometry.manifolds import POSITIVE, is_a, point_shape
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
-from ...inputs import MAX_SIZE, check_labels, fit_bound, read_choice, read_number, read_side
+from ...inputs import MAX_SIZE, brief, check_labels, fit_bound, read_choice, read_number, read_side
 from ...interior.matrices import MatrixBlock
 from ..adapter import ProjectingOracle, shown
 from ..set import (
@@ -167,7 +167,8 @@ class Sides:
         if not is_a(manifold, *POSITIVE):
             raise ValueError(
                 f"{oracle} needs a SymmetricPositiveDefinite or HermitianPositiveDefinite "
-                f"manifold, but the manifold is: {manifold}. CvxpyOracle serves more of them."
+                f"manifold, but the manifold is: {brief(manifold)}. CvxpyOracle serves more of "
+                "them."
             )
         if (n := manifold._n) > MAX_SIZE:
             raise ValueError(

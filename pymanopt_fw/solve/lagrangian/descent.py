@@ -8,8 +8,8 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Frame, Point
 from ...inputs.clock import seconds_left
-from ...oracles.adapter import bind
-from ...oracles.free import fenced, whole
+from ...oracles.free import fenced
+from ...oracles.product import region_of
 from ...oracles.region import Region
 from ...problems.iterates import Iterate
 from ...problems.objective import Objective
@@ -97,8 +97,7 @@ class Descent:
         return iterate, status, count
 
     def _new_region(self) -> Region:
-        oracle, manifold = self._options._oracle, self._objective.manifold
-        return bind(oracle, manifold) if oracle else whole(manifold)
+        return region_of(self._options._oracle, self._objective.manifold)
 
     def _spare_evaluations(self) -> float:
         return self._options._max_cost_evaluations - self._objective.cost_evaluations

@@ -50,7 +50,7 @@ def _basis(frame: Frame) -> Basis:
             return axes
         axes = np.concatenate([axes, 1j * axes]) if np.iscomplexobj(point) else axes
         # An entry and its mirror image give the same vector.
-        pairs = ((axis, frame.manifold.projection(point, axis)) for axis in axes)
+        pairs = ((axis, frame.project(axis)) for axis in axes)
         kept = [v for axis, v in pairs if v.any() and np.abs(v).argmax() == np.abs(axis).argmax()]
         return np.array([vector / frame.norm(vector) for vector in kept])
     rng = fixed_rng("basis")

@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ...geometry.frame import Point
 from ...geometry.manifolds import is_finite
-from ...inputs.clock import grace
+from ...inputs.clock import grace, within
 from ...oracles.adapter import read_start
 from ...oracles.region import Region
 from ...oracles.set import ActiveConstraint
@@ -166,7 +166,8 @@ class LagrangianRun:
             if Objective(term.problem).has_written_gradient:
                 weights = state.weights if term.own(state.weights).any() else 1 + 0 * state.weights
                 iterate = Iterate(weighted([term], weights), site.frame)
-                found = check_gradient(self._region, iterate, [start.point])
+                with within(np.inf):  # its verdict on each function is needed, however late
+                    found = check_gradient(self._region, iterate, [start.point])
                 if any(multiple != 1 for multiple in found.multiples):
                     return term.name
         return None
