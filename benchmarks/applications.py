@@ -204,17 +204,17 @@ def ours(application: Application) -> tuple[Any, float]:
 
 def users_share(application: Application) -> float:
     """The share of one more run that is spent in the problem's cost and its derivatives."""
-    from pymanopt_fw.problems.tape import Tape  # it takes autograd's Hessian products
+    from pymanopt_fw.problems import tape  # it traces autograd's costs, and plays them back
 
     spent = []
 
     def timed(function: Callable) -> Callable:
         def call(*arguments: Any) -> Any:
-            began = time.perf_counter()
+            began, count = time.perf_counter(), len(spent)
             try:
                 return function(*arguments)
-            finally:
-                spent.append(time.perf_counter() - began)
+            finally:  # it holds the times of the calls within it
+                spent[count:] = [time.perf_counter() - began]
 
         return call
 
@@ -222,10 +222,14 @@ def users_share(application: Application) -> float:
         own = getattr(Problem, name)
         return property(lambda problem: timed(own.fget(problem)))
 
+    def recorded(*arguments: Any, own: Callable = tape._recorded) -> tuple:
+        values, pullback = own(*arguments)
+        return values, timed(pullback)
+
     names = "cost", "euclidean_gradient", "euclidean_hessian"
     with (
         mock.patch.multiple(Problem, **{name: timed_property(name) for name in names}),
-        mock.patch.object(Tape, "product", timed(Tape.product)),
+        mock.patch.object(tape, "_recorded", timed(recorded)),
     ):
         seconds = ours(application)[1]
     return sum(spent) / seconds

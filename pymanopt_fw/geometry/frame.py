@@ -12,8 +12,8 @@ Point = Any
 Vector = Any
 Curve = Callable[[float], Point]
 
-#: Whatever is measured factor by factor is measured at most so many times.
-_GROUPS = 4
+#: The factors of a product are handled one by one only if they are so few.
+FEW = 4
 
 
 class Frame:
@@ -318,8 +318,8 @@ def only(index: int, own: Vector, like: Sequence[Vector]) -> list[Vector]:
 
 
 def groups(items: Sequence[int], is_interleaved: bool = False) -> list[Sequence[int]]:
-    """A few factors stand alone. Many share each call of the cost, so that the calls stay few."""
-    count = min(len(items), _GROUPS)
+    """A few factors stand alone. Many go in two groups, which share each call of the cost."""
+    count = len(items) if len(items) <= FEW else 2
     if is_interleaved:
         return [items[i::count] for i in range(count)]
     return [items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)]

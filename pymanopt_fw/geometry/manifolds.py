@@ -55,6 +55,13 @@ _FRAMES: dict[tuple[type, ...], Callable[[Manifold, Point], Frame]] = {
     FACTORED: FactorFrame,
 }
 
+#: The manifolds that take ``k``, and where they keep the sizes that come before it.
+_SIZES = {
+    **dict.fromkeys((*POSITIVE, ROTATIONS, manifolds.PoincareBall), ("_n",)),
+    **dict.fromkeys((manifolds.Grassmann, manifolds.Stiefel), ("_n", "_p")),
+    manifolds.Positive: ("_m", "_n"),
+}
+
 #: A subclass that replaces one of these has another metric, or is a smaller manifold.
 _DEFINING = (
     "inner_product",
@@ -247,3 +254,13 @@ def with_lengths(frame: Frame, lengths: Sequence[Any]) -> Frame:
 
 def joint_curve(curves: Sequence[Curve]) -> Curve:
     return lambda t: [curve(t) for curve in curves]
+
+
+def with_copies(manifold: Manifold, count: int) -> Manifold | None:
+    """The manifold of so many copies of one point, if Pymanopt has it."""
+    kind, sizes = type(manifold), _SIZES.get(type(manifold))
+    if kind is manifolds.Euclidean:
+        return kind(count, *manifold._shape)
+    if sizes is None or manifold._k > 1:
+        return None
+    return kind(*(getattr(manifold, size) for size in sizes), k=count)

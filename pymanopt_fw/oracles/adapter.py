@@ -1,7 +1,8 @@
 """The adapter for oracles: what one offers is found out here, once for each run."""
 
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -60,6 +61,14 @@ class OwnOracle:
         except ValueError as error:  # what is not on the manifold is not in the set
             return str(error).removesuffix(".")
         return region.violation(point)
+
+    def _likeness(self) -> Hashable:
+        """Factors whose oracles agree in this can be solved as copies, unless it is ``None``."""
+        return None
+
+    def _stacked(self, oracles: Sequence[Self], manifold: Manifold) -> Self:
+        """One oracle for such copies of a manifold. This is the first of the ``oracles``."""
+        return self
 
     def _region(self, manifold: Manifold) -> Region:
         return Region(manifold, [self._set(manifold)])

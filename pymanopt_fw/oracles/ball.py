@@ -1,7 +1,8 @@
 """Geodesic balls."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,7 @@ from .projected import GeodesicSteps
 from .set import (
     EUCLIDEAN,
     GEODESIC,
-    ActiveConstraint,
+    Active,
     Answer,
     Boundary,
     Cones,
@@ -71,6 +72,12 @@ class BallOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return f"BallOracle(<{self._center.shape} array>, {shown(self._radius)})"
+
+    def _likeness(self) -> Hashable:
+        return None if self._radius.ndim else self._center.shape
+
+    def _stacked(self, oracles: Sequence[Self], manifold: Manifold) -> Self:
+        return type(self)([each._center for each in oracles], [each._radius for each in oracles])
 
     def _set(self, manifold: Manifold) -> Set:
         limit = next((r for kinds, r in _CONVEXITY_RADII.items() if is_a(manifold, *kinds)), None)
@@ -215,12 +222,11 @@ class _Balls(Set):
             return None
         return Face(lambda v: _times(self.radii > 0, v - _times(self._dots(normals, v), normals)))
 
-    def _active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: Frame, gradient: Array) -> Active:
         normals = self._normals(frame, gradient, 4 * self._slack + 1e-6 * self._reaches)
         rates = 0.0 - self._dots(gradient, normals) + (self.radii == 0) * self.lengths(gradient)
-        count = int(((rates > 0) | (self.radii == 0)).sum())
-        radius = ActiveConstraint(count, float(rates[0, 0]) if self._is_one else rates[:, 0])
-        return {"radius": radius} if count else {}
+        touches = (rates > 0) | (self.radii == 0)
+        return {"radius": (touches, rates[0, 0] if self._is_one else rates[:, 0])}
 
     def _rays(self, frame: PositiveFrame, gradient: Array) -> Iterator[Ray]:
         rays = matrix_rays(frame, down=True, up=True)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ from .set import (
     NEAR,
     OPEN_RANGE,
     SHRINK,
-    ActiveConstraint,
+    Active,
     Answer,
     Boundary,
     Cones,
@@ -105,6 +105,14 @@ class BoxOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return f"BoxOracle({shown(self._lower)}, {shown(self._upper)})"
+
+    def _likeness(self) -> Hashable:
+        return True
+
+    def _stacked(self, oracles: Sequence[Self], manifold: Manifold) -> Self:
+        shape = point_shape(manifold) or ()
+        lower = [_fit(each._lower, "lower", shape) for each in oracles]
+        return type(self)(lower, [_fit(each._upper, "upper", shape) for each in oracles])
 
     def _set(self, manifold: Manifold) -> Set:
         shape = point_shape(manifold)
@@ -237,14 +245,10 @@ class _Box(Set[BoxFrame]):
                     outward, frame.coordinates(extreme * point * (FAR if outward else SHRINK))
                 )
 
-    def _active(self, frame: BoxFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: BoxFrame, gradient: Array) -> Active:
         slopes = frame.coordinates(gradient)  # the Euclidean gradient
         sides = zip(("lower", "upper"), self._touches(frame), (slopes, -slopes), strict=True)
-        return {
-            name: ActiveConstraint(int(touches.sum()), touches * np.maximum(push, 0))
-            for name, touches, push in sides
-            if touches.any()
-        }
+        return {name: (touches, touches * np.maximum(push, 0)) for name, touches, push in sides}
 
     def _corner(self, frame: BoxFrame, gradient: Array, sense: str) -> Array:
         point = frame.point

@@ -1,7 +1,8 @@
 """A limit on the condition number: the union over τ of the intervals τI ⪯ X ⪯ κτI."""
 
 import math
-from collections.abc import Callable, Iterator
+import pickle
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
 import numpy as np
@@ -41,7 +42,7 @@ from .set import (
     NEAR,
     OPEN_RANGE,
     SHRINK,
-    ActiveConstraint,
+    Active,
     Answer,
     Boundary,
     Cones,
@@ -80,6 +81,9 @@ class ConditionOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return f"ConditionOracle({self._limit:g}, {self._sides})"
+
+    def _likeness(self) -> Hashable:
+        return self._limit, pickle.dumps((self._sides.lower, self._sides.upper))
 
     def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "ConditionOracle")
@@ -188,13 +192,10 @@ class _Conditioned(Set[PositiveFrame]):
                 False, self._identity * (sizes == sizes.min()) * (sizes < 1 / FAR / FAR) * SHRINK
             )
 
-    def _active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: PositiveFrame, gradient: Array) -> Active:
         contact, least, touches = self._contact(frame, gradient)
         pushes = contact.active()
-        up, down = (
-            trace(np.asarray(pushes[n].multiplier)) if n in pushes else 0 * least
-            for n in ("lower", "upper")
-        )
+        up, down = (trace(pushes[name][1]) for name in ("lower", "upper"))
         # The multiplier of λmax ≤ κ λmin. A bound that is active takes the rest of one push.
         shared = touches["limit"] * np.where(touches["upper"], up / self._limit, down)
         rates = {
@@ -202,11 +203,7 @@ class _Conditioned(Set[PositiveFrame]):
             "lower": up - self._limit * shared,
             "upper": down - shared,
         }
-        return {
-            name: ActiveConstraint(int(touch.sum()), (touch * np.maximum(rates[name], 0))[()])
-            for name, touch in touches.items()
-            if touch.any()
-        }
+        return {name: (each, each * np.maximum(rates[name], 0)) for name, each in touches.items()}
 
     def _best_floors(
         self, frame: PositiveFrame, gradient: Array, sense: str

@@ -1,6 +1,6 @@
 """No constraint: a whole manifold, or all rotations."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import numpy as np
@@ -89,6 +89,9 @@ class RotationOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return "RotationOracle()"
+
+    def _likeness(self) -> Hashable:
+        return True
 
     def _set(self, manifold: Manifold) -> Set:
         if not is_a(manifold, ROTATIONS):

@@ -10,7 +10,7 @@ from ..geometry.matrices import Array, inner, norm
 from ..inputs import brief
 from ..interior.vectors import BoxBlock
 from .adapter import ProjectingOracle
-from .set import GEODESIC, ActiveConstraint, Answer, Boundary, Cones, Face, Projection, Set
+from .set import GEODESIC, Active, Answer, Boundary, Cones, Face, Projection, Set
 
 #: An entry this small is at its limit.
 _TOUCHING = 1e-7
@@ -74,10 +74,9 @@ class _Orthant(Set):
             lambda vector: free * (vector - inner(frame.point, free * vector) * frame.point)
         )
 
-    def _active(self, frame: Frame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: Frame, gradient: Array) -> Active:
         touches = frame.point <= _TOUCHING
-        lower = ActiveConstraint(int(touches.sum()), touches * np.maximum(gradient, 0))
-        return {"lower": lower} if touches.any() else {}
+        return {"lower": (touches, touches * np.maximum(gradient, 0))}
 
 
 class _OrthantBlock(BoxBlock):

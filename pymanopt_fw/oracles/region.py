@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Curve, Frame, Point, Vector, only
 from ..geometry.manifolds import FLAT, is_a
 from ..problems.lengths import Box
+from ..problems.view import View
 from .memo import Memo
 from .set import EUCLIDEAN, GEODESIC, ActiveConstraint, Answer, Face, Ray, Set
 
@@ -155,12 +157,17 @@ class Region:
         for _, index, ray in found:
             yield ray._replace(direction=self.alone(frame, gradient, index, ray.direction))
 
-    def active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+    def active(self, frame: Frame, gradient: Vector, view: View) -> dict[str, ActiveConstraint]:
+        found = [
+            (index, name, int(np.sum(touches)), rate if np.ndim(rate) else rate + 0.0)
+            for place, (part, own, slope) in enumerate(self.each(frame, gradient))
+            for name, pair in (part.boundary.active(own, slope) if part.boundary else {}).items()
+            for index, touches, rate in view.shares(place, *pair)
+        ]
         return {
-            f"factor {index} " * self.is_split + name: constraint
-            for index, (part, own, slope) in enumerate(self.each(frame, gradient))
-            if part.boundary
-            for name, constraint in part.boundary.active(own, slope).items()
+            f"factor {index} " * self.is_split + name: ActiveConstraint(count, rate)
+            for index, name, count, rate in sorted(found, key=lambda each: each[0])
+            if count
         }
 
 

@@ -23,6 +23,10 @@ OPEN_RANGE = 83.0
 #: Bounds that are further apart than this factor say little of the answer's scale.
 LOOSE = 50.0
 
+#: Under each argument's name: which of its constraints are within about 1e-6 of their limits, and
+#: the multiplier, in the argument's shape. At the answer, the multipliers balance the gradient.
+Active = dict[str, tuple[Any, Any]]
+
 
 class Answer(NamedTuple):
     """A vertex, the way to it in a frame's coordinates, and minus the cost's slope that way."""
@@ -159,9 +163,7 @@ class Boundary(NamedTuple):
     Both functions take a frame and the gradient there.
     """
 
-    #: The constraints within about 1e-6 of their limits, each under its argument's name. A
-    #: multiplier has that argument's shape. At the answer, the multipliers balance the gradient.
-    active: Callable[[Any, Vector], dict[str, ActiveConstraint]]
+    active: Callable[[Any, Vector], Active]
     face: Callable[[Any, Vector], Face | None] = lambda frame, gradient: None
 
 

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 from pymanopt.autodiff import Function
+from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.manifolds.product import _ProductTangentVector
 
 from ..geometry.frame import Frame, Point, Vector
-from ..geometry.manifolds import are_equal, is_finite
+from ..geometry.manifolds import are_equal, is_a, is_finite
 from ..inputs import brief, in_double, read_array
 from .linearity import Linearity
-from .tape import Tape
+from .tape import Map, Tape
+from .view import View
 
 
 class StructuredProblem(Problem):
@@ -52,9 +56,10 @@ class Objective:
         warnings: What the user should be warned of when the run ends.
     """
 
-    def __init__(self, problem: Problem, reuses: bool = False) -> None:
+    def __init__(self, problem: Problem, reuses: bool = False, view: View | None = None) -> None:
         """With ``reuses``, a linear cost's gradient is evaluated only once."""
-        self.manifold = problem.manifold
+        self.view = view or View(problem.manifold)
+        self.manifold, self._is_product = self.view.manifold, is_a(problem.manifold, Product)
         self._own = problem if isinstance(problem, StructuredProblem) else None
         self.convexity = self._own._convexity if self._own else None
         self.cost_evaluations = 0
@@ -67,6 +72,9 @@ class Objective:
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
         self._has_hessian = self._euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
+        # The last traces: of the cost, for its gradient, and of that, for Hessian products.
+        self._backward: tuple[Point, Map] | None = None
+        self._second: tuple[Frame, Map] | None = None
         self._is_derived = is_derived(problem)
         is_trusted = getattr(problem, "_is_trusted", False)
         self.has_written_gradient = not is_trusted and _is_written(problem, "gradient")
@@ -86,11 +94,21 @@ class Objective:
     def hessian_evaluations(self) -> int:
         return self._products + (self._own._hessian_products if self._own else 0)
 
+    def count(self, other: "Objective") -> None:
+        """Take over another's counts of calls."""
+        self.cost_evaluations += other.cost_evaluations
+        self.gradient_evaluations += other.gradient_evaluations
+        self._products += other._products
+        other.cost_evaluations = other.gradient_evaluations = other._products = 0
+
     def cost(self, point: Point, expects_gradient: bool = False) -> float:
         self.cost_evaluations += 1
-        if expects_gradient and self._tape and self._is_derived and not self.is_linear:
-            return _real_number(self._tape.cost(point))
-        return _real_number(self._problem.cost(point))
+        self._backward, theirs = None, self.view.outward(point)
+        if not (expects_gradient and self._tape and self._is_derived) or self.is_linear:
+            return _real_number(self._problem.cost(theirs))
+        (value,), backward = self._tape.forward(self._listed(theirs))
+        self._backward = point, backward
+        return _real_number(value)
 
     @property
     def is_linear(self) -> bool:
@@ -124,18 +142,26 @@ class Objective:
             "Mend the factor in one or the other."
         )
 
-    def _gradient(self, frame: Frame) -> tuple[Vector, Vector]:
+    def given_gradient(self, point: Point) -> Vector:
+        """Euclidean, unless the problem has only a Riemannian one."""
         self.gradient_evaluations += 1
-        if not self._euclidean:
-            given = self._corrected(frame, self._problem.riemannian_gradient(frame.point))
-            return self.coordinates(frame, given), given
-        if (given := self._tape and self._tape.gradient(frame.point)) is None:
-            given = self._problem.euclidean_gradient(frame.point)
-        given = self._corrected(frame, given)
+        traced, self._backward = self._backward, None
+        if self._tape and traced and traced[0] is point:
+            given = self._joined(self._tape.gradient(traced[1]))
+        else:
+            kind = "euclidean" if self._euclidean else "riemannian"
+            given = getattr(self._problem, f"{kind}_gradient")(self.view.outward(point))
+        given = _owned(self.manifold, point, self.view.inward(given))
+        if self._multiples:
+            given = self._joined(list(map(_divided, self._listed(given), self._multiples)))
         if self._first_gradient is None:
             self._first_gradient = given
         self.is_curved = self.is_curved or not are_equal(given, self._first_gradient)
-        return frame.from_euclidean(given), given
+        return given
+
+    def _gradient(self, frame: Frame) -> tuple[Vector, Vector]:
+        given = self.given_gradient(frame.point)
+        return self.coordinates(frame, given), given
 
     def hessian(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Any:
         """The problem's own Hessian product, along lines; ``None`` if it has none here."""
@@ -165,29 +191,38 @@ class Objective:
             return None
         function = self._problem.preconditioner
         return lambda vector: frame.coordinates(
-            _owned(frame, function(frame.point, _owned(frame, frame.tangent(vector))))
+            self._applied(function, frame, frame.tangent(vector))
         )
 
-    def _corrected(self, frame: Frame, gradient: Any) -> Vector:
-        gradient = _owned(frame, gradient)
-        if self._multiples is None:
-            return gradient
-        pairs = zip(frame.split(gradient), self._multiples, strict=True)
-        return frame.join([_divided(part, multiple) for part, multiple in pairs])
-
     def _product(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Vector:
-        tangent = _owned(frame, frame.tangent(vector))
+        tangent, problem = frame.tangent(vector), self._problem
         if not self._euclidean_hessian:
-            product = _owned(frame, self._problem.riemannian_hessian(frame.point, tangent))
+            product = self._applied(problem.riemannian_hessian, frame, tangent)
             return frame.from_riemannian(product) - frame.bend(vector, gradient)
-        parts = zip(frame.factors, frame.split(tangent), strict=True)
-        embedded = [factor.manifold.embedding(factor.point, part) for factor, part in parts]
-        if self._tape:
-            product = self._tape.product(frame, embedded)
-        else:  # Pymanopt embeds a vector, but not a product's parts
-            single = frame.factors[0] is frame
-            product = self._problem.euclidean_hessian(frame.point, tangent if single else embedded)
-        return frame.hessian_from_euclidean(vector, given, _owned(frame, product))
+        if self._tape or self._is_product:  # Pymanopt embeds a vector, but not a product's parts
+            parts = zip(frame.factors, frame.split(tangent), strict=True)
+            tangent = frame.join([f.manifold.embedding(f.point, part) for f, part in parts])
+        if self._tape and not (self._second and self._second[0] is frame):
+            self._second = None  # one graph in memory at a time
+            self._second = frame, self._tape.hessian(self._listed(self.view.outward(frame.point)))
+        function = self._taped_hessian if self._tape else problem.euclidean_hessian
+        return frame.hessian_from_euclidean(vector, given, self._applied(function, frame, tangent))
+
+    def _taped_hessian(self, point: Point, vector: Vector) -> Vector:
+        assert self._second is not None
+        return self._joined(self._second[1](self._listed(vector)))
+
+    def _applied(self, function: Callable[..., Any], frame: Frame, vector: Vector) -> Vector:
+        """One of the problem's operators on vectors. It may write into the one that it is given."""
+        point, view = frame.point, self.view
+        image = function(view.outward(point), view.outward(_owned(self.manifold, point, vector)))
+        return _owned(self.manifold, point, view.inward(image))
+
+    def _listed(self, value: Any) -> Any:
+        return value if self._is_product else [value]
+
+    def _joined(self, parts: list[Any]) -> Any:
+        return _ProductTangentVector(parts) if self._is_product else parts[0]
 
 
 def has_euclidean_gradient(problem: Problem) -> bool:
@@ -230,21 +265,22 @@ def _real_number(cost: object) -> float:
     return number.real if abs(number.imag) <= 1e-8 * (1 + abs(number.real)) else math.nan
 
 
-def _owned(frame: Frame, value: Any) -> Vector:
+def _owned(manifold: Manifold, point: Point, value: Any) -> Vector:
     """What a user's function returned, as new arrays in double precision: it may reuse a buffer."""
-    if frame.factors[0] is not frame:
-        return frame.join([_owned(*pair) for pair in zip(frame.factors, value, strict=True)])
-    if not isinstance(frame.point, np.ndarray):
+    if is_a(manifold, Product):
+        rows = zip(manifold.manifolds, point, value, strict=True)
+        return _ProductTangentVector([_owned(*row) for row in rows])
+    if not isinstance(point, np.ndarray):
         parts = [np.array(part, dtype=float) for part in value]
         return (
             type(value)(*parts) if isinstance(value, tuple) and type(value) is not tuple else parts
         )
     array = in_double(read_array(value, "The problem's derivative")).copy()
-    if array.shape != frame.point.shape:
-        if array.squeeze().shape != frame.point.squeeze().shape:
+    if array.shape != point.shape:
+        if array.squeeze().shape != point.squeeze().shape:
             raise ValueError(
                 f"The problem's derivative has shape {array.shape}. Return one of the point's "
-                f"shape, {frame.point.shape}."
+                f"shape, {point.shape}."
             )
-        array = array.reshape(frame.point.shape)
+        array = array.reshape(point.shape)
     return array

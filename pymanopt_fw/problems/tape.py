@@ -13,7 +13,6 @@ from autograd.tracer import isbox, new_box, toposort, trace_stack
 from pymanopt import Problem
 from pymanopt.autodiff.backends._autograd import AutogradBackend
 
-from ..geometry.frame import Frame, Point, Vector
 from ..geometry.matrices import Array
 
 #: Takes arrays to arrays.
@@ -21,11 +20,10 @@ Map = Callable[[Sequence[Any]], list[Any]]
 
 
 class Tape:
+    """Points and vectors are lists of the cost's arguments."""
+
     def __init__(self, cost: Callable[..., Any]) -> None:
-        self._forward = partial(_recorded, lambda x: [cost(*x)])
-        self._gradient = lambda point: self._forward(point)[1]([np.ones(())])
-        self._traced: tuple[Point, Map] | None = None
-        self._last: tuple[Frame, Callable[..., Any]] | None = None
+        self.forward = partial(_recorded, lambda x: [cost(*x)])
 
     @classmethod
     def of(cls, problem: Problem) -> "Tape | None":
@@ -36,27 +34,13 @@ class Tape:
             return None
         return cls(cost._function) if isinstance(cost._backend, AutogradBackend) else None
 
-    def cost(self, point: Point) -> Any:
-        """The trace is kept, so that the gradient there takes only the backward pass."""
-        self._traced = None  # one graph in memory at a time
-        (value,), pullback = self._forward([point] if isinstance(point, np.ndarray) else point)
-        self._traced = point, pullback
-        return value
+    def gradient(self, backward: Map) -> list[Array]:
+        """Given the second answer of ``forward``."""
+        return list(map(np.conj, backward([np.ones(())])))
 
-    def gradient(self, point: Point) -> Vector | None:
-        """``None`` unless the last cost was at this point."""
-        traced, self._traced = self._traced, None
-        if not traced or traced[0] is not point:
-            return None
-        parts = [np.conj(part) for part in traced[1]([np.ones(())])]
-        return parts[0] if isinstance(point, np.ndarray) else parts
-
-    def product(self, frame: Frame, embedded: list[Vector]) -> Vector:
-        """The Euclidean Hessian times a vector, given as a list of its factors' parts."""
-        if self._last is None or self._last[0] is not frame:
-            point = [factor.point for factor in frame.factors]
-            self._last = frame, _recorded(self._gradient, point)[1]
-        return frame.join([np.conj(part) for part in self._last[1](embedded)])
+    def hessian(self, point: Sequence[Array]) -> Map:
+        pullback = _recorded(lambda x: self.forward(x)[1]([np.ones(())]), point)[1]
+        return lambda vector: list(map(np.conj, pullback(vector)))
 
 
 def traced(

@@ -85,7 +85,7 @@ class Reporter:
         # Functions as text, so that a result pickles whatever the oracle is.
         parameters = {k: repr(v) if callable(v) else v for k, v in settings.items()}
         self._output = output = Output(optimizer, parameters)
-        self._callback, self._certificate, self._began = settings["callback"], certificate, began
+        self._callback, self.certificate, self._began = settings["callback"], certificate, began
         self.is_heard = bool(output.shows or output.records or self._callback)
 
     def report(self, state: State, iteration: int) -> bool:
@@ -95,18 +95,18 @@ class Reporter:
         kind = state.step.kind if state.step else "start"
         if output.shows:
             # The gradient's norm would mislead: it is not small at an answer on the boundary.
-            error = {"gap_bound": self._certificate.bound(iterate)}
+            error = {"gap_bound": self.certificate.bound(iterate)}
             if error["gap_bound"] is None:
-                error = {"gap": self._certificate.vertex(iterate).gap}
+                error = {"gap": self.certificate.vertex(iterate).gap}
             output.show(iteration=iteration, cost=iterate.cost, **error, step_kind=kind)
         if not (output.records or self._callback):
             return False
-        entries = self._describe(iterate, state.step, self._certificate.bound(iterate))
+        entries = self._describe(iterate, state.step, self.certificate.bound(iterate))
         entries.update(iteration=iteration, step_kind=kind)
         output.record(**entries)
         try:
             if self._callback:
-                self._callback(IterationState(**entries | {"point": _read_only(iterate.point)}))
+                self._callback(IterationState(**entries | {"point": _read_only(entries["point"])}))
         except StopIteration:
             return True
         return False
@@ -119,11 +119,11 @@ class Reporter:
         iterate, objective = verdict.iterate, verdict.iterate.objective
         bound, active = None, {}
         if verdict.has_bound:
-            self._certificate.vertex(iterate)  # finding it may improve the bound
-            bound = self._certificate.bound(iterate, verdict.is_bound_local)
+            self.certificate.vertex(iterate)  # finding it may improve the bound
+            bound = self.certificate.bound(iterate, verdict.is_bound_local)
             if bound is not None and verdict.status is Status.UNBOUNDED:
                 bound = math.inf  # so far out, the gradient may be rounding alone
-            active = region.active(iterate.frame, iterate.gradient)
+            active = region.active(iterate.frame, iterate.gradient, objective.view)
         return FrankWolfeResult(
             **self._describe(iterate, verdict.last_step, bound),
             active=active,
@@ -140,10 +140,10 @@ class Reporter:
 
     def _describe(self, iterate: Iterate, step: Step | None, bound: float | None) -> dict[str, Any]:
         return {
-            "point": iterate.point,
+            "point": iterate.objective.view.outward(iterate.point),
             "cost": iterate.cost,
             "gradient_norm": iterate.gradient_norm,
-            "gap": self._certificate.vertex(iterate).gap if iterate.is_sound() else math.nan,
+            "gap": self.certificate.vertex(iterate).gap if iterate.is_sound() else math.nan,
             "gap_bound": bound,
             "step_size": step.length if step else 0.0,
         }

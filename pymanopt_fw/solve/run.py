@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,12 +11,14 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..geometry.frame import Point
+from ..inputs import read_point
 from ..inputs.clock import OutOfTimeError, grace
-from ..oracles.product import region_of
+from ..oracles.product import region_of, stacked
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Move
 from ..problems.objective import Objective
+from ..problems.view import View
 from ..steps.certificate import Certificate
 from ..steps.corrective import corrective_steps
 from ..steps.frank_wolfe import frank_wolfe_steps
@@ -27,7 +30,7 @@ from .result import FrankWolfeResult, IterationState, Status
 from .start import first_iterate
 from .stopping import Stopping
 from .tolerance import Digits, MinGap, Tolerance
-from .verdict import Outcome, Verdict, verdict
+from .verdict import Outcome, Verdict, needs_factors_apart, verdict
 
 #: So many times, an audit may send a run back to a point that it has been at.
 _MOST_REVISITS = 8
@@ -60,39 +63,69 @@ class Run:
         tolerance: Callable[[Certificate, Region, Iterate], Tolerance] = Digits,
         region: Region | None = None,
     ) -> None:
-        began = time.time()
+        began, self._posed = time.time(), (optimizer, problem, tolerance)
         self._settings, self._is_users_start = settings, initial_point is not None
-        with grace():
-            self._region = region = region or region_of(settings.oracle, problem.manifold)
-            self._corrective = corrective = region.begin(settings.corrective)
-            self.objective = objective = Objective(problem, reuses=corrective)
-            objective.penalty = region.penalty
-            start = first_iterate(region, objective, initial_point, corrective)
-        self.start = self._best = start
-        self._certificate = certificate = Certificate(
-            region, objective, settings.geometry, corrective
-        )
-        if settings.min_gap is not None:
-            tolerance = partial(MinGap, gap=settings.min_gap)
-        self._tolerance = tolerance(certificate, region, start)
-        self._stopping = Stopping(optimizer, start, certificate, self._tolerance, self._region)
-        self._reporter = Reporter(optimizer, settings._asdict(), certificate, began)
-        objective.checks_cost = corrective or self._reporter.is_heard
         self._memory: dict[str, Any] = {}
+        if settings.min_gap is not None:
+            self._posed = optimizer, problem, partial(MinGap, gap=settings.min_gap)
+        with grace():
+            if region or not (settings.corrective and self._pose_stacked(initial_point)):
+                region = region or region_of(settings.oracle, problem.manifold)
+                self._pose(region, initial_point, None)
+        self._reporter = Reporter(optimizer, settings._asdict(), self._certificate, began)
+        self.objective.checks_cost = self._corrective or self._reporter.is_heard
 
     def solve(self, iterations: int = 0) -> Verdict:
         """The count of iterations goes on from this number."""
         self._stopping.iterations = iterations
-        self._report(start := State(self.start, may_be_optimal=self._is_users_start))
-        outcome = self._loop(start)
+        self._report(State(self.start))
+        found = self._verdict()
+        if not self._stopping.limit() and needs_factors_apart(found):
+            with suppress(OutOfTimeError, ValueError):  # a runaway's point is no start
+                found = self._solve_apart(found)
+        self._reporter.finish(found, self._stopping.iterations)
+        return found
+
+    def _pose(self, region: Region, point: Point | None, view: View | None) -> None:
+        (optimizer, problem, tolerance), settings = self._posed, self._settings
+        corrective = region.begin(settings.corrective)
+        objective = Objective(problem, corrective, view)
+        objective.penalty = region.penalty
+        self.start = self._best = start = first_iterate(region, objective, point, corrective)
+        self._region, self._corrective, self.objective = region, corrective, objective
+        self._certificate = Certificate(region, objective, settings.geometry, corrective)
+        self._tolerance = tolerance(self._certificate, region, start)
+        self._stopping = Stopping(optimizer, start, self._certificate, self._tolerance, region)
+
+    def _pose_stacked(self, point: Point | None) -> bool:
+        """Whether there are many like factors. Bad input is left for the user's own to describe."""
+        manifold = self._posed[1].manifold
+        with suppress(ValueError):
+            if found := stacked(self._settings.oracle, manifold):
+                oracle, view = found
+                if point is not None:
+                    point = view.inward(read_point(point, manifold, "point", definite=False))
+                self._pose(region_of(oracle, view.manifold), point, view)
+                return True
+        return False
+
+    def _solve_apart(self, found: Verdict) -> Verdict:
+        before, iterations, manifold = self.objective, self.iterations, self._posed[1].manifold
+        point = before.view.outward(found.iterate.point)
+        self._pose(region_of(self._settings.oracle, manifold), point, None)
+        self.objective.count(before)
+        self._stopping.iterations, self._reporter.certificate = iterations, self._certificate
+        self._is_users_start = True
+        return self._verdict()
+
+    def _verdict(self) -> Verdict:
+        outcome = self._loop(start := State(self.start, may_be_optimal=self._is_users_start))
         if not math.isfinite(outcome.iterate.cost) and not self.objective.checks_cost:
             # A step rule that never looks at the cost has walked into NaN. Go again, looking.
             self.objective.checks_cost, self._stopping.iterations, self._memory = True, 0, {}
             outcome = self._loop(start)
         outcome, best = self._audited(outcome), self._best if self._corrective else None
-        found = verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
-        self._reporter.finish(found, self._stopping.iterations)
-        return found
+        return verdict(outcome, self.start, best, self._certificate, self._tolerance, self._region)
 
     @property
     def iterations(self) -> int:

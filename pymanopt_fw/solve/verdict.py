@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.frame import fixed_rng
 from ..geometry.matrices import EPS, Array, diagonal, outer
 from ..geometry.positive import PositiveFrame
 from ..inputs import brief
 from ..oracles.region import Region
 from ..problems.iterates import Iterate, Step
+from ..problems.view import Stacks
 from ..steps.certificate import Certificate
 from ..steps.state import State
 from .divergence import describe_growth, divergence
@@ -34,6 +36,8 @@ _STUCK = Status.STALLED, Status.NON_FINITE
 _SMALL, _GAP = 1e-7, 1e3
 #: It also does if the move that remains, or else the last one, takes this share of it away.
 _SHRINKING = 0.2
+#: Copies are of unlike weight if their slopes plus curvatures differ by this factor.
+_UNEVEN = 1e3
 
 
 class Outcome(NamedTuple):
@@ -100,6 +104,20 @@ def verdict(
     return Verdict(iterate, step, status, way + _NOTES.get(status, ""))
 
 
+def needs_factors_apart(found: Verdict) -> bool:
+    """Factors that were solved as copies share one verdict, which a heavy one would decide."""
+    iterate, view = found.iterate, found.iterate.objective.view
+    if not (isinstance(view, Stacks) and found.converged):
+        return isinstance(view, Stacks)
+    bends = iterate.hessian(iterate.frame.random_vector(fixed_rng("weights")))
+    for own, *vectors in zip(view.members, iterate.gradient, bends, strict=True):
+        if own[1:]:
+            weights = sum(np.linalg.norm(v.reshape(len(own), -1), axis=1) for v in vectors)
+            if np.max(weights) > _UNEVEN * np.min(weights):
+                return True
+    return False
+
+
 def _ranks(state: State, start: Iterate | None) -> str:
     """A direction has vanished if it is lost in rounding, or the run was still shrinking it.
 
@@ -110,7 +128,6 @@ def _ranks(state: State, start: Iterate | None) -> str:
         direction = -1.0 * frame.difference(state.step.origin.point)
     for index, factor in enumerate(frame.factors):
         move = None if direction is None else frame.split(direction)[index]
-        owner = f" in factor {index}" * (factor is not frame)
         if isinstance(factor, PositiveFrame):
             n, lost = factor.point.shape[-1], _below_gap(factor.point)
             if move is not None:
@@ -118,10 +135,12 @@ def _ranks(state: State, start: Iterate | None) -> str:
             if start:
                 ratios = np.linalg.eigvalsh(factor.coordinates(frame.split(start.point)[index]))
                 lost = np.maximum(lost, (ratios > _SHRINKING / _SMALL).sum(axis=-1))
-            ranks = np.unique(n - lost)
-            if ranks[0] < n:
-                rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
-                found.append(f"rank {rank} of {n}{owner}")
+            for place, own in state.iterate.objective.view.shares(index, n - lost):
+                if (ranks := np.unique(own))[0] < n:
+                    rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
+                    found.append(
+                        f"rank {rank} of {n}" + f" in factor {place}" * (factor is not frame)
+                    )
     return brief(", ".join(found))
 
 

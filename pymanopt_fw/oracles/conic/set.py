@@ -19,7 +19,7 @@ from ..set import (
     GEODESIC,
     NEAR,
     OPEN_RANGE,
-    ActiveConstraint,
+    Active,
     Answer,
     Boundary,
     Model,
@@ -199,15 +199,13 @@ class ConicSet(Set):
                     way = frame.join(only(index, ray.direction, frame.split(gradient)))
                     yield Ray(False, way, -factor.inner(push + slope, ray.direction))
 
-    def _active(self, frame: Frame, gradient: Vector) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: Frame, gradient: Vector) -> Active:
         if not (found := self._at_answer(frame, gradient)):
             return {}
         self._problems.compiled.publish(found.solution.x, found.solution.duals)
         counts = self._members.touching(self._basis.pack(frame.point))
         return {
-            f"constraints[{i}]": ActiveConstraint(
-                count, _multiplier(self._statement.constraints[i])
-            )
+            f"constraints[{i}]": (count, _multiplier(self._statement.constraints[i]))
             for i, count in enumerate(counts)
             if count
         }

@@ -17,7 +17,7 @@ from ...geometry.matrices import (
     trace,
 )
 from ...geometry.positive import PositiveFrame
-from ..set import FAR, SHRINK, ActiveConstraint, Ray
+from ..set import FAR, SHRINK, Active, Ray
 
 #: A bound is active within this share of the point, or within what rounding blurs.
 _TOUCHING = 1e-6
@@ -53,12 +53,11 @@ class Contact:
             for normal, block in zip(normals, blocks, strict=True)
         ]
 
-    def active(self) -> dict[str, ActiveConstraint]:
+    def active(self) -> Active:
         sides = zip(("lower", "upper"), self._touches, self._pushes, strict=True)
         return {
-            name: ActiveConstraint(int(touches.sum()), self._frame.to_euclidean(push))
+            name: (touches, self._frame.to_euclidean(push) if touches.any() else push)
             for name, touches, push in sides
-            if touches.any()
         }
 
     def unpressed(self) -> Callable[[Array], Array]:

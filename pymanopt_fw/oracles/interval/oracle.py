@@ -1,6 +1,8 @@
 """The public oracle for an interval, and its set."""
 
+from collections.abc import Hashable, Sequence
 from functools import cache, partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,6 +69,13 @@ class IntervalOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return f"IntervalOracle({self._sides}, method={self._method!r})"
+
+    def _likeness(self) -> Hashable:
+        return self._sides.lower is None, self._sides.upper is None, self._method, self._accuracy
+
+    def _stacked(self, oracles: Sequence[Self], manifold: Manifold) -> Self:
+        lower, upper = stacked_sides([each._sides for each in oracles], manifold)
+        return type(self)(lower, upper, method=self._method, accuracy=self._accuracy)
 
     def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "IntervalOracle")
@@ -181,6 +190,13 @@ class Sides:
             fitted = (None if b is None else fit_bound(b, manifold, name) for name, b in sides)
             self._fitted[key] = Interval(*fitted)
         return self._fitted[key]
+
+
+def stacked_sides(sides: Sequence[Sides], manifold: Manifold) -> list[Array | None]:
+    """The lower bounds and the upper ones, for intervals that are open on the same sides."""
+    fitted = [each.on(manifold, "The oracle") for each in sides]
+    bounds = [each.lower for each in fitted], [each.upper for each in fitted]
+    return [None if each[0] is None else np.array(each) for each in bounds]
 
 
 def identity_on(manifold: Manifold) -> Array:

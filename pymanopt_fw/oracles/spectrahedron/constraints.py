@@ -10,7 +10,7 @@ from ...geometry.packing import packing_of
 from ...interior.elimination import Matrix
 from ...interior.gram import dense
 from ...interior.rows import Rows, channel_units
-from ..set import ActiveConstraint
+from ..set import Active
 from .arguments import Arguments
 
 #: A part of a row or of its value that is this small a share is rounding, even in single precision.
@@ -70,7 +70,7 @@ class Constraints:
         worst = (misses / (np.sqrt(self.matrix.power(2).sum(axis=1)) + 1e-300)).argmax()
         return f"it misses {self.name(self.owners[worst])} by {misses[worst]:.3g}"
 
-    def active(self, origins: Array, rates: Array, holds: Array) -> dict[str, ActiveConstraint]:
+    def active(self, origins: Array, rates: Array, holds: Array) -> Active:
         """From the multipliers of some rows, and whether each is at a limit. Others' are zero."""
         shape, found = (*rates.shape[:-1], len(self.low)), {}
         multipliers, counts = np.zeros(shape), np.zeros(shape, bool) | (self.low == self.high)
@@ -78,7 +78,7 @@ class Constraints:
         for kind, name in enumerate(_KINDS):
             own = np.flatnonzero(np.minimum(self.owners, 3) == kind)
             # The two parts of a complex equation count as one.
-            if not (count := int(counts[..., own[self._turns[own] == 1]].sum())):
+            if not (touches := counts[..., own[self._turns[own] == 1]]).any():
                 continue
             if name in ("diagonal", "entries"):
                 flat = multipliers[..., own].reshape(-1, len(own)) @ self.matrix[own]
@@ -88,7 +88,7 @@ class Constraints:
                 places, turns = self.owners[own] - kind, np.real_if_close(self._turns[own])
                 rate = np.zeros((*shape[:-1], places.max() + 1), turns.dtype)
                 np.add.at(rate.T, places, (multipliers[..., own] * turns).T)
-            found[name] = ActiveConstraint(count, rate[..., 0][()] if name == "trace" else rate)
+            found[name] = touches, rate[..., 0] if name == "trace" else rate
         return found
 
     def _fixing(self, values: Array, owner: int) -> tuple[Array, ...]:

@@ -1,6 +1,8 @@
 """The public oracle for a spectrahedron."""
 
-from typing import Any
+import pickle
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
@@ -9,7 +11,7 @@ from ...geometry.manifolds import point_shape
 from ...geometry.matrices import stacked
 from ...inputs import check_labels
 from ..adapter import ProjectingOracle
-from ..interval.oracle import IntervalSet, Sides, identity_on
+from ..interval.oracle import IntervalSet, Sides, identity_on, stacked_sides
 from ..set import Set
 from .arguments import Arguments
 from .constraints import Constraints
@@ -56,6 +58,14 @@ class SpectrahedronOracle(ProjectingOracle):
 
     def __repr__(self) -> str:
         return f"SpectrahedronOracle({self._sides}{self._arguments})"
+
+    def _likeness(self) -> Hashable:
+        return self._sides.lower is None, self._sides.upper is None, pickle.dumps(self._arguments)
+
+    def _stacked(self, oracles: Sequence[Self], manifold: Manifold) -> Self:
+        oracle = type(self)(*stacked_sides([each._sides for each in oracles], manifold))
+        oracle._arguments = self._arguments
+        return oracle
 
     def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "SpectrahedronOracle")

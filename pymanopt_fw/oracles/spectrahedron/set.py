@@ -34,7 +34,7 @@ from ..set import (
     FAR,
     NEAR,
     OPEN_RANGE,
-    ActiveConstraint,
+    Active,
     Answer,
     Boundary,
     Cones,
@@ -206,7 +206,7 @@ class SliceSet(Set[PositiveFrame]):
         for ray in matrix_rays(frame, feasible.enclosure.lower is None, False):
             yield ray._replace(slope=frame.inner(self._push(frame), ray.direction))
 
-    def _active(self, frame: PositiveFrame, gradient: Array) -> dict[str, ActiveConstraint]:
+    def _active(self, frame: PositiveFrame, gradient: Array) -> Active:
         holds = self._rows.excess(frame.point) > -touching(frame)
         rows = self._set.constraints.active(self._rows.origins, self._multipliers(frame), holds)
         return self._contact(frame, gradient).active() | rows

@@ -74,7 +74,7 @@ class Descent:
             region,
         )
         verdict = run.solve()
-        self._count(run.objective)
+        self._objective.count(run.objective)
         end, count = verdict.iterate, run.iterations
         return Found(end.point, end.cost, verdict.status, count, verdict.converged)
 
@@ -85,7 +85,7 @@ class Descent:
         while -(move := model.propose(iterate)).slope > gain and (step := search(move)):
             iterate, count = step.end, count + 1
             model.observe(step)
-            self._count(objective)
+            self._objective.count(objective)
             if stall(State(iterate, step)):
                 break
             self._can_travel = not (is_collapsing(iterate.frame) or is_extreme(iterate.frame))
@@ -93,7 +93,7 @@ class Descent:
             if count >= steps or is_spent or not self._can_travel:
                 status = Status.MAX_ITERATIONS
                 break
-        self._count(objective)
+        self._objective.count(objective)
         return iterate, status, count
 
     def _new_region(self) -> Region:
@@ -101,11 +101,6 @@ class Descent:
 
     def _spare_evaluations(self) -> float:
         return self._options._max_cost_evaluations - self._objective.cost_evaluations
-
-    def _count(self, inner: Objective) -> None:
-        self._objective.cost_evaluations += inner.cost_evaluations
-        self._objective.gradient_evaluations += inner.gradient_evaluations
-        inner.cost_evaluations = inner.gradient_evaluations = 0
 
 
 def has_edge(frame: Frame) -> bool:

@@ -182,7 +182,7 @@ class LagrangianRun:
         self._output.finish(sentence := f"Terminated - {sentence} {note}".rstrip())
         active = {}
         if is_finite(state.gradient):
-            active = self._region.active(site.frame, state.gradient)
+            active = self._region.active(site.frame, state.gradient, self._objective.view)
         holds = site.lagrangian.is_equality | (state.weights > 0) | (site.values >= -site.rounding)
         for term in site.lagrangian.terms[1:]:
             if number := int(term.own(holds).sum()):
