@@ -72,6 +72,7 @@ def evaluated(posed: Graph, point: Rotation) -> tuple[float, Array]:
 
 def stepped(posed: Graph, point: Rotation, move: Array) -> tuple[Rotation, Array]:
     """The projected end of a move, and the way to it."""
+    move = move / np.maximum(np.linalg.norm(move, axis=1, keepdims=True), 1)  # a radian at most
     away = (posed.priors.inv() * point * Rotation.from_rotvec(move)).as_rotvec()
     shares = np.minimum(posed.angles / (np.linalg.norm(away, axis=1) + 1e-300), 1)
     end = posed.priors * Rotation.from_rotvec(shares[:, None] * away)

@@ -8,6 +8,7 @@ import time
 
 import autograd.numpy as np
 import pymanopt
+import scipy.linalg
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris
 
@@ -24,12 +25,18 @@ optimizer = AugmentedLagrangian(
     inequalities=function(lambda y: -y),
     verbosity=0,
 )
-result = optimizer.run(pymanopt.Problem(manifold, cost))
+# Without the signs, the best Y spans the constant and the two leading principal components. Pivoted
+# QR picks a flower for each cluster, and the start turns those three towards the three axes.
+components = np.linalg.svd(data, full_matrices=False)[0][:, :2]
+basis = np.column_stack([np.full(len(data), len(data) ** -0.5), components])
+typical = scipy.linalg.qr(basis.T, pivoting=True)[2][:3]
+start = basis @ scipy.linalg.polar(basis[typical].T)[0]
+result = optimizer.run(pymanopt.Problem(manifold, cost), initial_point=start)
 print(result, end="\n\n")
 
 labels = result.point.argmax(axis=1)
 ours = sum(np.var(data[labels == k], axis=0).sum() * np.sum(labels == k) for k in set(labels))
 began = time.time()
 theirs = KMeans(3, n_init=10, random_state=0).fit(data).inertia_
-print(f"On Stiefel, one start:    inertia {ours:.2f}, {result.time:.2f} seconds")
-print(f"scikit-learn, ten starts: inertia {theirs:.2f}, {time.time() - began:.2f} seconds")
+print(f"On Stiefel, spectral start: inertia {ours:.2f}, {result.time:.2f} seconds")
+print(f"scikit-learn, ten starts:   inertia {theirs:.2f}, {time.time() - began:.2f} seconds")

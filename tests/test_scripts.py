@@ -84,11 +84,17 @@ def test_an_attitude_within_cones(illustrated):
     assert names["cones"](names["result"].point) == pytest.approx([0, 0], abs=1e-8)
 
 
+def test_a_pose_graph_with_priors(illustrated):
+    printed, _ = illustrated("pose_graph", "pose_graph")
+    *theirs, ours = numbers(r"(\d+) past their limits", printed)
+    assert ours == 0 and min(theirs) > 5
+
+
 def test_kmeans_on_stiefel(run):
     printed, names = run("examples/kmeans_on_stiefel.py")
     ours, theirs = numbers(r"inertia (\S+),", printed)
     assert names["result"].converged and names["result"].cost == pytest.approx(ours, abs=0.01)
-    assert ours >= theirs
+    assert theirs <= ours < 1.2 * theirs
 
 
 def test_the_benchmark_of_large_problems():
@@ -147,6 +153,7 @@ def test_comparisons(run, name, tmp_path):
     [
         "means.py --quick",
         "conic.py --sizes 3",
+        "pose_graph.py --sizes 12 --rounds 1 --lagrangian 5",
         "lagrangian.py --sizes 4",
         "likelihood.py --sizes 3 --rounds 1",
         "large_stacks.py --counts 10 --size 3 --rounds 1",

@@ -38,22 +38,21 @@ class RotationFrame(UnitaryFrame):
     def geodesic(self, direction: Vector) -> Curve:
         """Rodrigues' formula in each plane of the turn. SO(3) has one, so it needs no ``eigh``."""
         if direction.shape[-1] == 3:
-            angles, first = _sines(direction), self.point @ direction
-            second = first @ direction
-            return lambda t: polish(
-                self.point
-                + first * (np.sin(t * angles) / angles)
-                + second * (2 * (np.sin(t * angles / 2) / angles) ** 2)
-            )
-        squares, planes = np.linalg.eigh(direction.mT @ direction)
-        angles = np.sqrt(np.maximum(squares, 0))
+            angles, square = _sines(direction), direction @ direction
 
-        def at(t: float) -> Point:
-            even = compose(-2 * np.sin(t * angles / 2) ** 2, planes)
-            odd = direction @ compose(t * np.sinc(t * angles / np.pi), planes)
-            return polish(self.point + self.point @ (even + odd))
+            def turn(t: float) -> Array:
+                odd, even = np.sin(t * angles) / angles, 2 * (np.sin(t * angles / 2) / angles) ** 2
+                return odd * direction + even * square
+        else:
+            squares, planes = np.linalg.eigh(direction.mT @ direction)
+            angles = np.sqrt(np.maximum(squares, 0))
 
-        return at
+            def turn(t: float) -> Array:
+                even = compose(-2 * np.sin(t * angles / 2) ** 2, planes)
+                return even + direction @ compose(t * np.sinc(t * angles / np.pi), planes)
+
+        point, moves = self.point, direction.any(axis=(-2, -1), keepdims=True)
+        return lambda t: np.where(moves, polish(point + point @ turn(t)), point)
 
     def log(self, point: Point) -> Vector:
         turn = np.ascontiguousarray(self.point.mT) @ point
@@ -82,7 +81,8 @@ def polish(rotation: Array) -> Array:
 
 def _sines(odd: Array) -> Array:
     """The length of each 3 × 3 skew matrix's axis, kept off zero so that it can divide."""
-    return np.sqrt(np.einsum("...ij,...ij", odd, odd) / 2 + 1e-300)[..., None, None]
+    rows = odd.reshape(*odd.shape[:-2], 1, 1, 9)
+    return np.sqrt(np.vecdot(rows, rows) / 2 + 1e-300)
 
 
 def _far_logs(turns: Array) -> Array:

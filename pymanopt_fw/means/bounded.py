@@ -88,9 +88,6 @@ class _RelativeGap(Digits):
     def is_met_to_rounding(self, state: State) -> bool:
         return self._is_within(state.iterate, 1.0)
 
-    def is_blurred(self, iterate: Iterate) -> bool:
-        return False
-
     def _is_within(self, iterate: Iterate, share: float) -> bool:
         floor = share * self._problem._unit_cost(iterate.point)
         return self._certificate.is_within(iterate, self._share * max(iterate.cost, floor))

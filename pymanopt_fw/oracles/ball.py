@@ -18,7 +18,7 @@ from ..interior.cones import Limits
 from ..interior.vectors import FreeBlock
 from .adapter import ProjectingOracle, shown
 from .interval.contact import matrix_rays
-from .projected import GeodesicSteps
+from .projected import GeodesicSteps, longest_step
 from .set import (
     EUCLIDEAN,
     GEODESIC,
@@ -129,8 +129,9 @@ class _Balls(Set):
         # A free copy's vertex is half a unit away, as a free factor's is.
         self._reaches = np.where(self._is_free, 0.5, self.radii)
         self.extent = lambda frame: norm(self._reaches / np.maximum(frame.unit, self._reaches)) or 1
-        steps = partial(GeodesicSteps, self._nearest, width=np.count_nonzero(radius) ** 0.5 or 1)
-        self.projection = Projection(self._nearest, steps)
+        self.projection = Projection(
+            self._nearest, partial(GeodesicSteps, self._nearest, limit=self._limited)
+        )
         self.boundary = Boundary(self._active, self._face)
         self.cones = Cones(partial(_BallsBlock, self), self._inward)
         if center.has_units:
@@ -186,17 +187,25 @@ class _Balls(Set):
 
     def pulled_in(self, point: Array, radii: Array) -> Array:
         """The nearest point of balls with these radii. It lies on the geodesic to the centre."""
-        outward = self.center.log(point)
-        is_out = (distances := self.lengths(outward)) > radii
+        distances = self.lengths(outward := self.center.log(point))
+        rows, center = (each.reshape(len(radii), -1) for each in (point, self.center.point))
+        is_moved = (rows != center).any(axis=1, keepdims=True)
+        is_out = is_moved & ((distances > radii + self._slack / 2) | (radii == 0))
         if not is_out.any():
             return point
         shares = np.where(is_out, radii, 0) / _or_one(distances)
-        edge = self.center.geodesic(_times(shares, outward))(1.0)
-        point, edge, center = (x.reshape(len(radii), -1) for x in (point, edge, self.center.point))
-        return np.where(is_out, np.where(radii > 0, edge, center), point).reshape(outward.shape)
+        edge = self.center.geodesic(_times(shares, outward))(1.0).reshape(rows.shape)
+        return np.where(is_out, np.where(radii > 0, edge, center), rows).reshape(point.shape)
 
     def _nearest(self, point: Array) -> Array:
         return self.pulled_in(point, self.radii)
+
+    def _limited(self, frame: Frame, move: Array) -> Array:
+        """Where geodesics turn back, the flat ball stands in for the true one, which holds it."""
+        if self._curved_inward:
+            away = move - self._inward(frame)
+            move = move - _times(np.maximum(1 - self.radii / _or_one(self.lengths(away)), 0), away)
+        return _times(np.minimum(longest_step(frame) / _or_one(self.lengths(move)), 1), move)
 
     def _inward(self, frame: Frame) -> Array:
         return _times(~self._is_free & (self.radii > 0), frame.log(self.center.point))

@@ -47,21 +47,27 @@ class GeodesicSteps(ProjectedSteps):
     Args:
         first: For a free factor, the first step's ratio to the gradient. Other factors' gains can
             pay for a wild step in this one, so that ratio and the steps then grow only so fast.
-        width: How many times longer steps may be, since they are shared out among copies.
+        limit: Cuts a long move down in the set's own way, in place of a limit on its length.
     """
 
     def __init__(
-        self, project: Callable[[Point], Point], first: float = 0.0, width: float = 1.0
+        self,
+        project: Callable[[Point], Point],
+        first: float = 0.0,
+        limit: Callable[[Frame, Vector], Vector] | None = None,
     ) -> None:
-        self._project, self._length, self._width = project, SpectralLength(first), width
+        self._project, self._length, self._limit = project, SpectralLength(first), limit
         self._last: tuple[Frame, Vector] | None = None
         self._ratio, self._longest = first, 0.0
+        self._end: Point = None
+        self._direction: Vector = None
 
     def observe(self, frame: Frame, gradient: Vector) -> None:
         if self._last is not None:
             origin, previous = self._last
             if self.touched:  # the gradient stays large, and would magnify a chord's error
-                step, back = origin.way(frame.point), frame.way(origin.point)
+                step = self._direction if frame.point is self._end else origin.way(frame.point)
+                back = frame.way(origin.point)
             else:
                 step, back = origin.difference(frame.point), frame.difference(origin.point)
             change = gradient - frame.carry(origin, previous)
@@ -73,19 +79,20 @@ class GeodesicSteps(ProjectedSteps):
     def propose(self) -> tuple[Vector, Curve]:
         assert self._last is not None
         (frame, gradient), slope = self._last, self._last[0].norm(self._last[1])
-        longest = math.inf if frame.has_units else _OUTWARD if frame.has_chords else _AROUND
-        longest *= 1.0 if frame.has_units else frame.unit
+        longest = math.inf if self._limit else longest_step(frame)
         if self._ratio:
             least = frame.unit * _CAUTIOUS if frame.has_units else frame.unit * _AROUND / 2
             longest = min(longest, _GROWTH * self._ratio * slope, 2 * max(least, self._longest))
-        ratio = self._length.at(slope, frame.trial_length, self._width * longest)
+        ratio = self._length.at(slope, frame.trial_length, longest)
         self._ratio = self._ratio and max(self._ratio, ratio)
         self._longest = max(self._longest, ratio * slope)
-        curve = frame.retraction(direction := -ratio * gradient)
+        plain = -ratio * gradient
+        curve = frame.retraction(direction := self._limit(frame, plain) if self._limit else plain)
         end = self._project(trial := curve(1.0))
-        self.touched = not are_equal(end, trial)
-        if self.touched:
+        self.touched = not (are_equal(end, trial) and are_equal(direction, plain))
+        if not are_equal(end, trial):
             curve = frame.geodesic(direction := frame.way(end))
+        self._direction, self._end = direction, end
         return direction, ending_at(end, lambda t: self._project(curve(t)))
 
 
@@ -114,6 +121,10 @@ class SpectralLength:
             return 0.0
         self.value = min(self.value or first / gradient_norm, longest / gradient_norm)
         return self.value
+
+
+def longest_step(frame: Frame) -> float:
+    return math.inf if frame.has_units else frame.unit * (_OUTWARD if frame.has_chords else _AROUND)
 
 
 def ending_at(end: Point, curve: Curve) -> Curve:

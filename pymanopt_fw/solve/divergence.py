@@ -15,6 +15,8 @@ _RUNAWAY = 1e60
 #: A matrix whose relative rounding error, ε times its condition number, is above this is all but
 #: singular.
 _MOST_ROUNDING_ERROR = 1e-5
+#: Past this, its least eigenvalue is little but rounding, and steps only wander.
+_LOST = 0.05
 #: A run is tested every so many steps, and stopped if it diverges at so many tests in a row.
 _EVERY, _IN_A_ROW = 10, 4
 #: A run that still has steps is stopped only if the slope along a ray is this share of the
@@ -35,7 +37,7 @@ class EarlyDivergence:
         self._steps += 1
         if not region.is_open:
             return None
-        if is_extreme(frame):
+        if is_extreme(frame) or frame.rounding_error > _LOST:
             return divergence(region, iterate)
         if frame.rounding_error > _MOST_ROUNDING_ERROR:
             return divergence(region, iterate, only_steep=True)

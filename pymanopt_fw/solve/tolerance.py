@@ -35,10 +35,6 @@ class Tolerance:
         """Whether the state will do, given that no step can improve it."""
         return self.is_met(state)
 
-    def is_blurred(self, iterate: Iterate) -> bool:
-        """Whether the gap is too large to prove anything, but only by its own rounding error."""
-        return False
-
     def is_met_at_edge(self, iterate: Iterate) -> bool:
         """Whether a point that is too nearly singular to go on from is the answer."""
         return False
@@ -115,10 +111,6 @@ class Digits(Tolerance):
         # Near a minimum, gain ≈ gap² / size. A gap far above that disproves Newton's estimate.
         gap, most = self._gap(iterate), 10 * (allowed * scale.size(iterate)) ** 0.5
         return gap <= allowed or (state.error <= allowed and gap <= most)
-
-    def is_blurred(self, iterate: Iterate) -> bool:
-        is_judged = _is_scaled(iterate) or self._is_gap_small(iterate)
-        return not is_judged and self._is_gap_small(iterate, self._roundings)
 
     def is_met_at_edge(self, iterate: Iterate) -> bool:
         # The bound must be below 1e-8 of the cost's size. In whitened coordinates the gradient is

@@ -45,8 +45,6 @@ def corrective_steps(
     stall = Stall()
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
-        if state.may_be_optimal and goal.is_blurred(state.iterate):
-            yield from _second_look(state.iterate, region, certificate, goal)
         state, stall = yield from _first_order(state, region, goal, ceiling)
         if state.step is None and region.can_project:  # no step leaves the start, so test it
             yield State(state.iterate)
@@ -83,14 +81,6 @@ def _first_order(
                 f"First-order steps gave up: {slow.cause or 'they gain no more'}."
             )
             return state, stall
-
-
-def _second_look(start: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
-    """Only Newton's steps can judge a start whose gap is rounding. If it is optimal, it stays."""
-    for end, _, may_be_optimal, _, error, _ in newton_steps(start, region, certificate, goal):
-        if may_be_optimal:
-            yield State(start, error=max(start.cost - end.cost, 0.0) + error)
-            return
 
 
 class _Stale:

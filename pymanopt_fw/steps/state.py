@@ -48,9 +48,6 @@ class Goal(Protocol):
     def rescaled(self, iterate: Iterate) -> Iterate:
         """The iterate, with lengths for its flat factors that suit the cost there."""
 
-    def is_blurred(self, iterate: Iterate) -> bool:
-        """Whether the gap is too large to prove anything, but only by its own rounding error."""
-
     def is_met_to_rounding(self, state: State) -> bool:
         """Whether the state will do, given that no step can improve it."""
 

@@ -49,7 +49,7 @@ def test_each_copy_ends_as_it_would_alone(kind, span, rng):
     result = solve(by_autograd(manifold, cost), BallOracle(center, RADII), log_verbosity=1)
     assert result.converged and result.gap_bound is None
     for point in result.log["iterations"]["point"]:
-        assert np.array_equal(point[1], center[1]) or kind in ("SO(3)", "SO(4)", "Grassmann")
+        assert np.array_equal(point[1], center[1])
         distances = [np.linalg.norm(v) for v in frame_at(manifold, center).log(point)]
         assert (distances <= RADII + 1e-12).all()
     active, count = result.active["radius"], 0
