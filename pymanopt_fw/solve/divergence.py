@@ -37,7 +37,7 @@ class EarlyDivergence:
         self._steps += 1
         if not region.is_open:
             return None
-        if is_extreme(frame) or frame.rounding_error > _LOST:
+        if is_extreme(frame):
             return divergence(region, iterate)
         if frame.rounding_error > _MOST_ROUNDING_ERROR:
             return divergence(region, iterate, only_steep=True)
@@ -54,6 +54,8 @@ def divergence(region: Region, iterate: Iterate, only_steep: bool = False) -> St
     """``UNBOUNDED`` or ``SINGULAR``, if the cost still falls a thousand times further that way."""
     gentle = None
     for ray in region.rays(iterate.frame, iterate.gradient) if region.is_open else ():
+        if not ray.outward and iterate.frame.rounding_error > _LOST:
+            return Status.SINGULAR
         move = Move("probe", iterate, ray.direction, iterate.frame.line(ray.direction))
         slope = move.slope + ray.slope
         # At a stationary point the whole gradient is noise, and no share of it is steep.
