@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.frame import FlatFrame, Frame, Point, Vector, fixed_rng
-from ..geometry.matrices import EPS, Array, inner
+from ..geometry.matrices import EPS, Array, diagonal, inner
+from ..geometry.positive import PositiveFrame
 from ..geometry.scaling import ruiz
 from .iterates import Iterate
 
@@ -65,6 +66,11 @@ class Scale:
         for a, b in zip(own.frame.factors, iterate.frame.factors, strict=True):
             has_same_lengths = getattr(a, "_lengths", None) is getattr(b, "_lengths", None)
             if not (has_same_lengths and (a.has_units or 0.1 * a.unit <= b.unit <= 10 * a.unit)):
+                return False
+            # A matrix's curvature, in its own metric, grows with it.
+            if isinstance(a, PositiveFrame) and not (
+                0.1 <= (diagonal(b.point) / diagonal(a.point)).max() <= 10
+            ):
                 return False
         return 0.1 * own.size <= iterate.size <= 10 * own.size
 
