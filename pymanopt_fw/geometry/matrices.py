@@ -1,5 +1,6 @@
 """Functions of Hermitian matrices, real or complex. Each takes one matrix or a stack."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,23 @@ def gram(factors: Array) -> Array:
 def congruence(factor: Array, a: Array) -> Array:
     """Return ``factor a factor*``, exactly Hermitian."""
     return hermitian(factor @ a @ adjoint(factor))
+
+
+def triangular_congruence(factor: Array, a: Array, is_lower: bool) -> Array:
+    """As ``congruence``. By panels, a large one skips the zeros and half of the result."""
+    if (n := a.shape[-1]) < 256 or a.shape != factor.shape:
+        return congruence(factor, a)
+    half, whole = (np.empty(a.shape, np.result_type(factor, a)) for _ in range(2))
+    a, edges = hermitian(a), np.linspace(0, n, 7).astype(int)
+    panels = [(slice(i, j), slice(j) if is_lower else slice(i, n)) for i, j in pairwise(edges)]
+    for rows, span in panels:
+        half[..., rows, :] = factor[..., rows, span] @ a[..., span, :]
+    for rows, span in panels:
+        rest = slice(rows.start, n) if is_lower else slice(rows.stop)
+        whole[..., rest, rows] = block = half[..., rest, span] @ adjoint(factor[..., rows, span])
+        whole[..., rows, rest] = adjoint(block)
+        whole[..., rows, rows] = hermitian(whole[..., rows, rows])
+    return whole
 
 
 def compose(values: Array, vectors: Array) -> Array:
@@ -188,3 +206,10 @@ def log_slopes(values: Array) -> Array:
     """Divided differences of the logarithm: its derivative, entrywise, in the eigenbasis."""
     ratios = half_log_ratios(np.log(values))
     return ratios / (np.sinh(ratios) * outer(np.sqrt(values)))
+
+
+def with_diagonal(matrices: Array, values: Array) -> Array:
+    """A copy, with these added to the diagonal."""
+    matrices = matrices.copy()
+    np.einsum("...ii->...i", matrices)[...] += values
+    return matrices

@@ -17,6 +17,7 @@ from .matrices import (
     norm,
     outer,
     scaled_condition,
+    triangular_congruence,
 )
 
 
@@ -34,6 +35,8 @@ class PositiveFrame(ArrayFrame):
         self.factor: Array = np.linalg.cholesky(point)
         self._inverse: Array | None = None
         self._resolution = 0.0
+        # The first gradient that is whitened is the cost's, and it is often asked for back.
+        self._first: tuple[Array, Array] | None = None
 
     @property
     def inverse(self) -> Array:
@@ -59,14 +62,16 @@ class PositiveFrame(ArrayFrame):
         return float(np.abs(self.tangent(vector) / outer(np.sqrt(diagonal(self.point)))).max())
 
     def coordinates(self, tangent_vector: Vector) -> Vector:
-        return congruence(self.inverse, tangent_vector)
+        return triangular_congruence(self.inverse, tangent_vector, True)
 
     def tangent(self, vector: Vector) -> Vector:
-        return congruence(self.factor, vector)
+        return triangular_congruence(self.factor, vector, True)
 
     def from_euclidean(self, gradient: Vector) -> Vector:
         # Pymanopt's X G X would square the condition number on the way here.
-        return congruence(adjoint(self.factor), gradient)
+        whitened = triangular_congruence(adjoint(self.factor), gradient, False)
+        self._first = self._first or (whitened, gradient)
+        return whitened
 
     def geodesic(self, direction: Vector) -> Curve:
         values, vectors = np.linalg.eigh(direction)
@@ -88,7 +93,9 @@ class PositiveFrame(ArrayFrame):
         return congruence(adjoint(end.inverse @ self.factor), gradient)
 
     def to_euclidean(self, gradient: Vector) -> Vector:
-        return congruence(adjoint(self.inverse), gradient)
+        if self._first and gradient is self._first[0]:
+            return hermitian(self._first[1])
+        return triangular_congruence(adjoint(self.inverse), gradient, False)
 
     def log(self, point: Point) -> Vector:
         return hermitian(gram_log(self.inverse @ np.linalg.cholesky(point)))

@@ -65,7 +65,7 @@ class Block:
         """The adjoint of ``changes``."""
         raise NotImplementedError
 
-    def fit(self, weight: float) -> Fit:
+    def fit(self, gradient: Vector, weight: float) -> Fit:
         """Bring ``model`` up to date, with a few products."""
         raise NotImplementedError
 

@@ -56,7 +56,8 @@ class Equations:
             for block in self._blocks:
                 block.model = None
         else:
-            fit_together([block.fit(weight) for block in self._blocks], hessian, gradients)
+            fits = [b.fit(g, weight) for b, g in zip(self._blocks, gradients, strict=True)]
+            fit_together(fits, hessian, gradients)
         if is_dense and is_due:
             self._dense, self._extra = None, 0
         self.factor(weight, measure=is_dense and is_due)

@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ..geometry.frame import fixed_rng
+from ..geometry.frame import fixed_rng, gaussian_like
 from ..geometry.matrices import (
     Array,
     adjoint,
@@ -12,14 +12,17 @@ from ..geometry.matrices import (
     congruence,
     eigh,
     gram,
+    hermitian,
     invert_lower,
+    norm,
+    outer,
     stacked,
     trace,
 )
-from ..geometry.positive import PositiveFrame
 from .block import Fit
 
-#: At first, rounds go on until one changes P's shape by less than this factor. Then one will do.
+#: At first, rounds go on until one changes P's shape by less than this factor. Later they
+#: go on only while each halves the point's size times the gradient's.
 _CLOSE_ENOUGH, _MOST_ROUNDS = 10.0, 6
 #: One round changes no eigenvalue by more than this factor.
 _MOST_CHANGE = 100.0
@@ -28,42 +31,64 @@ _MOST_CHANGE = 100.0
 _SHRINK = 0.6
 #: but by no more than this.
 _NOISE = 0.5
-#: Where the cost is flat, P follows this share of the barrier's curvature well inside.
-_FLOOR = 1e-4
+#: Fits may raise the product of the point's and the gradient's sizes by this factor, in all.
+_MOST_DRIFT = 3.0
 
 
 class Kronecker:
-    """P = RR* for each copy, fitted so that the Hessian looks like the identity in P's metric."""
+    """P = RR* for each copy, fitted so that the Hessian looks like the identity in P's metric.
 
-    def __init__(self, frame: PositiveFrame) -> None:
-        self.root, self._inverse = adjoint(stacked(frame.inverse)), adjoint(stacked(frame.factor))
-        self._rng, self._rounds = fixed_rng("model"), _MOST_ROUNDS
-        self._first = stacked(frame.point)
+    Attributes:
+        whitening: W, the inverse of R*. The Hessian is the identity on V, for the move WVW*.
+    """
 
-    def fit(self, frame: PositiveFrame, weight: float) -> Fit:
-        inside = invert_lower(np.linalg.cholesky(self._first + stacked(frame.point)))
-        rounds, self._rounds = self._rounds, 1
-        for _ in range(rounds):
-            floor = gram(self._inverse @ adjoint(inside)) * (_FLOOR * weight) ** 0.5
-            if (yield from self._improve(frame, floor)) < _CLOSE_ENOUGH:
+    def __init__(self, whitening: Array, inverse: Array) -> None:
+        self.whitening, self.root = stacked(whitening), adjoint(stacked(inverse))
+        self._rng, self._is_new, self._drift = fixed_rng("model"), True, np.ones(1)
+
+    def fit(
+        self, factor: Array, gradient: Array, into: Array | None = None, floor: Array | None = None
+    ) -> Fit:
+        """At the point ``factor factor*``.
+
+        Args:
+            into: The congruence that takes a move to the coordinates of the gradient and probes.
+            floor: F, if V ↦ F*FVF*F is to be added to the Hessian.
+        """
+        for _ in range(_MOST_ROUNDS):
+            spread, growth = yield from self._improve(factor, gradient, into, floor)
+            if not (growth < 0.5 or (self._is_new and spread >= _CLOSE_ENOUGH)):
                 break
+        self._is_new = False
+
+    def has_drifted_from(self, other: "Kronecker", factor: Array, gradient: Array) -> bool:
+        own, others = (
+            norm(adjoint(each.root) @ factor) ** 2
+            * norm(congruence(adjoint(each.whitening), gradient))
+            for each in (self, other)
+        )
+        return own > _MOST_DRIFT * others
 
     def inverse(self) -> Array:
-        return gram(adjoint(self._inverse))
+        return gram(self.whitening)
 
-    def _improve(self, frame: PositiveFrame, floor: Array) -> Generator[Array, Array, float]:
+    def _improve(
+        self, point: Array, gradient: Array, into: Array | None, floor: Array | None
+    ) -> Generator[Array, Array, tuple[float, float]]:
         """If the Hessian were Q·Q in that metric, ΣY² would be near Q ΣE² Q. So solve for Q.
 
         Returns:
-            How far the model was off: the spread of Q's eigenvalues, for the typical copy.
+            How far the model was off: the spread of Q's eigenvalues, for the typical copy. And
+            the factor by which the round changed the point's size times the gradient's.
         """
-        whiten = stacked(frame.inverse) @ adjoint(self._inverse)
+        whiten = self.whitening if into is None else into @ self.whitening
+        floor = None if floor is None else gram(adjoint(floor @ self.whitening))
         probes = images = np.zeros_like(whiten)
         for _ in range(2):
-            probe = stacked(frame.random_vector(self._rng))
-            vector = congruence(whiten, probe)
-            image = stacked((yield vector.reshape(frame.point.shape)))
-            image = congruence(adjoint(whiten), image) + floor @ probe @ floor
+            probe = hermitian(gaussian_like(gradient, self._rng)).reshape(whiten.shape)
+            image = yield congruence(whiten, probe).reshape(gradient.shape)
+            image = congruence(adjoint(whiten), stacked(image))
+            image = image if floor is None else image + floor @ probe @ floor
             probes, images = probes + probe @ probe, images + image @ image
         size = (trace(images) / trace(probes))[:, None, None]
         if not (np.isfinite(size) & (size > 0)).all():
@@ -75,6 +100,19 @@ class Kronecker:
         logs = np.log(np.clip(values, 1 / _MOST_CHANGE, _MOST_CHANGE))
         spread = float(np.exp(np.median(np.ptp(logs, axis=-1))))
         logs -= np.clip(_SHRINK * logs, -_NOISE, _NOISE)
-        roots = np.exp(logs / 2)[:, None] * size**0.125
-        self.root, self._inverse = self.root @ (axes * roots), adjoint(axes / roots) @ self._inverse
-        return spread
+        roots, turned = np.exp(logs / 2), self.root @ axes
+        sizes = (np.abs(adjoint(turned) @ stacked(point)) ** 2).sum(axis=-1)
+        slopes = np.abs(congruence(adjoint(whiten @ axes), stacked(gradient))) ** 2
+        # If the cost sees only a block off the diagonal, no P is best, and each fit would pull the
+        # two sides further apart. The point's size times the gradient's then grows, in P's metric.
+        before, after = (
+            (sizes * r**2).sum(axis=-1) * np.sqrt((slopes / outer(r**2)).sum(axis=(1, 2)))
+            for r in (roots**0, roots)
+        )
+        growth = np.where(before > 0, after / before, 1)
+        drift = np.maximum(self._drift * growth, 1)
+        is_taken = drift <= _MOST_DRIFT
+        self._drift = np.where(is_taken, drift, self._drift)
+        roots = np.where(is_taken[:, None], roots, 1)[:, None] * size**0.125
+        self.root, self.whitening = turned * roots, self.whitening @ (axes / roots)
+        return spread if is_taken.any() else 1.0, float(np.median(growth))

@@ -29,6 +29,8 @@ from .kronecker import Kronecker
 
 #: Where the cost is flat and the upper side open, the barrier may grow the point by this factor.
 GROWTH = 1e3
+#: Where the cost is flat, its model follows this share of the barrier's curvature well inside.
+_FLOOR = 1e-4
 
 
 class MatrixBlock(Block):
@@ -75,9 +77,13 @@ class MatrixBlock(Block):
             return super().stiffness(move)
         return self._barrier * move
 
-    def fit(self, weight: float) -> Fit:
-        self.model = self.model or Kronecker(self.frame)
-        return self.model.fit(self.frame, weight)
+    def fit(self, gradient: Array, weight: float) -> Fit:
+        frame = self.frame
+        if not self.model:
+            self.model, self._first = Kronecker(frame.factor, frame.inverse), frame.point
+        inside = stacked(invert_lower(np.linalg.cholesky(self._first + frame.point)))
+        floor = inside * (_FLOOR * weight) ** 0.25
+        return self.model.fit(frame.factor, gradient, stacked(frame.inverse), floor)
 
     def settle(self, gradient: Array, weight: float) -> Callable[[], Array]:
         roots = [side.scaling for side in self.sides]

@@ -70,7 +70,8 @@ class Rows:
         self.elimination = Elimination(given[equal], low[equal])
         kept = equal[self.elimination.chosen]
         rest = np.setdiff1d(equal, kept)
-        kept = np.append(kept, rest[_independent(self._reduced(given[rest], self._sizes)[0])])
+        if len(rest):
+            kept = np.append(kept, rest[_independent(self._reduced(given[rest], self._sizes)[0])])
         self.equalities = len(kept)
         self._keep(given, low, high, kept)
 
@@ -151,6 +152,10 @@ class Rows:
     def _restored(self, point: Array, sizes: Array, share: float = 1.0) -> Array:
         """The nearest packed matrix at which the equalities have this share of their values."""
         elimination, count = self.elimination, len(self.elimination.chosen)
+        if self.equalities == len(elimination.fixed):
+            point = point.copy()
+            point[elimination.fixed] = share * elimination.values
+            return point
         ties, others = self.matrix[:count], self.matrix[count : self.equalities]
         reduced, units, lengths = self._reduced(others, sizes)
         wanted, least_move = share * self.low[: self.equalities], _least_move(reduced)

@@ -19,7 +19,7 @@ class VectorBlock(Block):
 
     _damping: Array | float = 0.0
 
-    def fit(self, weight: float) -> Fit:
+    def fit(self, gradient: Vector, weight: float) -> Fit:
         """Ruiz's scaling, with random sums for the lengths of rows. Where one is 0, it fades."""
         rng, rounds = fixed_rng(f"model {weight}"), _ROUNDS if self.model is None else 1
         model = self._first_model() if self.model is None else self.model
@@ -157,8 +157,8 @@ class FreeBlock(VectorBlock):
     def gather(self, changes: list[Array]) -> Array:
         return np.zeros(self.shape)
 
-    def fit(self, weight: float) -> Fit:
-        yield from super().fit(weight)
+    def fit(self, gradient: Vector, weight: float) -> Fit:
+        yield from super().fit(gradient, weight)
         if not self._is_whole:
             self.model = np.maximum(self.model, 1e-3 * self.model.mean())
 

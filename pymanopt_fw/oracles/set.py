@@ -129,6 +129,22 @@ class Cones(NamedTuple):
     growth: Callable[[Any, Array], Array] | None = None
 
 
+class Factor(NamedTuple):
+    """Brings steps on a factor, to a set that is X ⪰ floor and rows · diag(X) ≤ limits."""
+
+    floor: Array | None
+    #: Sparse and not negative, with at most one entry in each column.
+    rows: Any
+    limits: Array
+    is_equality: Array
+    #: Is told of a point's frame, and the rows' multipliers there.
+    learn: Callable[[Frame, Array], None] = lambda frame, multipliers: None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.rows.nnz == self.rows.shape[1]
+
+
 class ModelSolver(Protocol):
     """Brings proximal Newton steps, which take the place of all other corrective steps."""
 
@@ -200,6 +216,7 @@ class Set(Generic[FrameT]):
     # A set gives itself any of these abilities in its ``__init__``.
     projection: Projection | None = None
     cones: Cones | None = None
+    factor: Factor | None = None
     models: ModelSolver | None = None
     boundary: Boundary | None = None
     starts: Starts | None = None

@@ -66,6 +66,8 @@ _LONGEST = 1e3
 _FIRST = 0.01
 #: A costly projection pays only if the cost is the mirror itself, to within this misfit.
 _MATCHED = 1e-6
+#: It is not repeated for a target that has changed by less than this share.
+_SAME = 1e-11
 
 #: Given a frame, a mirror, a target ∇φ(X) - length·G and that length: the feasible point, and
 #: whether a limit held it. ``None`` if it was not found.
@@ -82,6 +84,7 @@ class MirrorSteps(ProjectedSteps[PositiveFrame]):
     def __init__(self, nearest: Nearest, is_costly: bool = False, failing: bool = False) -> None:
         self._nearest, self._is_costly, self.failing = nearest, is_costly, failing
         self._lengths = [SpectralLength() for _ in _MIRRORS]
+        self._found: tuple[Array | None, Array | float] = None, 0.0
         self._misfits = np.zeros(len(_MIRRORS))
         self._last: tuple[Array, Array, list[Array]] | None = None
 
@@ -106,10 +109,13 @@ class MirrorSteps(ProjectedSteps[PositiveFrame]):
         (_, slope, images), i, frame = self._last, self._choice, self._frame
         size = norm(self._scaled(i, images[i]))
         length = self._lengths[i].at(norm(self._scaled(i, slope)), _FIRST * size, _LONGEST * size)
-        if not length:
-            return 0 * slope, lambda t: frame.point
         target = images[i] - length * slope
+        is_known = frame.point is self._found[0] and norm(target - self._found[1]) < _SAME * size
+        if not length or is_known:
+            return 0 * slope, lambda t: frame.point
         found = self._nearest(frame, _MIRRORS[i], target, length)
+        if found and self._is_costly and _MIRRORS[i] is FROBENIUS:
+            self._found = found[0], target
         end, self.touched = found or (frame.point, True)
         self.failing |= not found
         change = end - frame.point

@@ -3,7 +3,6 @@
 import copy
 import math
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +31,8 @@ class Iterate:
         self._penalty: float | None = None
         self._sensitivity: float | None = None
         self._noise: float | None = None
-        self._gradient: tuple[Vector, float, Vector] | None = None
+        self._given: Vector = None
+        self._gradient: tuple[Vector, float] | None = None
 
     @classmethod
     def at(cls, objective: Objective, point: Point) -> "Iterate":
@@ -50,9 +50,9 @@ class Iterate:
 
     def in_frame(self, frame: Frame) -> "Iterate":
         """The same point in other coordinates, with nothing evaluated again."""
-        other, (_, norm, given) = copy.copy(self), self._differentiate()
+        norm, other = self.gradient_norm, copy.copy(self)
         other.frame, other._sensitivity = frame, None
-        other._gradient = self.objective.coordinates(frame, given), norm, given
+        other._gradient = self.objective.coordinates(frame, self.given), norm
         return other
 
     @property
@@ -86,8 +86,7 @@ class Iterate:
 
     @property
     def hessian(self) -> Hessian:
-        gradient, _, given = self._differentiate()
-        return Hessian(self.objective, self.frame, gradient, given, self._gradient_at)
+        return Hessian(self.objective, self.frame, self.gradient, self.given, self._gradient_at)
 
     def _gradient_at(self, point: Point) -> Vector | None:
         end = Iterate.trial(self.objective, point, self.frame)
@@ -155,29 +154,42 @@ class Iterate:
         """A trial point can be singular to the user's code. Step back from it, as from NaN."""
         return suppress(ArithmeticError, ValueError) if self.is_trial else nullcontext()
 
-    def _differentiate(self) -> tuple[Vector, float, Vector]:
-        if self._gradient is None:
-            gradient, size, given = None, math.nan, None
-            cost = self.smooth_cost if self.objective.is_linear else self.known_cost
+    @property
+    def given(self) -> Vector:
+        """The gradient as the problem gave it; ``None`` if it raised at a trial point."""
+        if self._given is None:
+            objective, cost = self.objective, self.known_cost
+            cost = self.smooth_cost if objective.is_linear else cost
             with self._forgiving(), np.errstate(all="ignore"):
-                gradient, given = self.objective.gradient(self.frame, cost)
-                size = (
-                    self.frame.length(gradient, is_gradient=True)
-                    if is_finite(gradient)
-                    else math.nan
+                self._given = objective.given_gradient(
+                    self.point, cost if self.frame.has_chords else None
                 )
+        return self._given
+
+    def _differentiate(self) -> tuple[Vector, float]:
+        if self._gradient is None:
+            gradient, size, given = None, math.nan, self.given
+            with self._forgiving(), np.errstate(all="ignore"):
+                gradient = None if given is None else self.objective.coordinates(self.frame, given)
+                if given is not None and is_finite(gradient):
+                    size = self.frame.length(gradient, is_gradient=True)
             self.objective.non_finite_values += not math.isfinite(size)
-            self._gradient = gradient, size, given
+            self._gradient = gradient, size
         return self._gradient
 
 
-class Step(NamedTuple):
-    """A step that was taken. ``vector`` is in the coordinates of ``origin``."""
+class Step:
+    """A step that was taken."""
 
-    kind: str
-    origin: Iterate
-    end: Iterate
-    vector: Vector
+    def __init__(self, kind: str, origin: Iterate, end: Iterate, vector: Vector = None) -> None:
+        self.kind, self.origin, self.end, self._vector = kind, origin, end, vector
+
+    @property
+    def vector(self) -> Vector:
+        """In the coordinates of ``origin``. By default it is the chord, found only if needed."""
+        if self._vector is None:
+            self._vector = self.origin.frame.difference(self.end.point)
+        return self._vector
 
     @property
     def length(self) -> float:

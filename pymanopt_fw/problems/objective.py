@@ -49,6 +49,7 @@ class Objective:
         convexity: ``"geodesic"`` or ``"euclidean"``, if the cost is known to be convex so.
         has_written_gradient, has_written_hessian: Whether the user wrote them by hand.
         is_curved: False for as long as every Euclidean gradient has been the same.
+        is_euclidean: Whether the problem gives its Euclidean gradient.
         checks_cost: Whether a point is refused where the cost, and not only its gradient, is NaN.
         penalty: What the set adds to the cost. Derivatives leave it out.
         first_size: About how large the cost's terms were at the start, if lengths are in use.
@@ -68,9 +69,9 @@ class Objective:
         self._problem = problem
         self._products = -self._own._hessian_products if self._own else 0
         # The Euclidean derivatives keep more digits, but Riemannian ones that the user gave stand.
-        self._euclidean = has_euclidean_gradient(problem)
+        self.is_euclidean = has_euclidean_gradient(problem)
         self._euclidean_hessian = _is_pymanopts(problem.riemannian_hessian)
-        self._has_hessian = self._euclidean or not self._euclidean_hessian
+        self._has_hessian = self.is_euclidean or not self._euclidean_hessian
         self._tape = Tape.of(problem) if self._euclidean_hessian else None
         # The last traces: of the cost, for its gradient, and of that, for Hessian products.
         self._backward: tuple[Point, Map] | None = None
@@ -84,11 +85,11 @@ class Objective:
         self.warnings: list[str] = []
         self.penalty: Callable[[Point], float] | None = None
         self.checks_cost, self.first_size = True, math.inf
-        self._linearity = Linearity() if reuses and self._euclidean and not self._own else None
+        self._linearity = Linearity() if reuses and self.is_euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
-        self.is_curved = not self._euclidean
+        self.is_curved = not self.is_euclidean
 
     @property
     def hessian_evaluations(self) -> int:
@@ -114,20 +115,9 @@ class Objective:
     def is_linear(self) -> bool:
         return bool(self._linearity and self._linearity.holds and not self.is_curved)
 
-    def gradient(self, frame: Frame, cost: float | None) -> tuple[Vector, Vector]:
-        """The gradient in coordinates, and as the problem gave it, where the cost may be known."""
-        linearity, point = self._linearity, [factor.point for factor in frame.factors]
-        if not (linearity and frame.has_chords) or cost is None or linearity.holds is False:
-            return self._gradient(frame)
-        if known := linearity.gradient(point, cost):
-            return frame.from_euclidean(frame.join(known)), frame.join(known)
-        gradient, given = self._gradient(frame)
-        linearity.record(point, cost, frame.split(given))
-        return gradient, given
-
     def coordinates(self, frame: Frame, given: Vector) -> Vector:
         """Those of a gradient as the problem gave it."""
-        return frame.from_euclidean(given) if self._euclidean else frame.from_riemannian(given)
+        return frame.from_euclidean(given) if self.is_euclidean else frame.from_riemannian(given)
 
     @property
     def is_corrected(self) -> bool:
@@ -142,14 +132,24 @@ class Objective:
             "Mend the factor in one or the other."
         )
 
-    def given_gradient(self, point: Point) -> Vector:
-        """Euclidean, unless the problem has only a Riemannian one."""
+    def given_gradient(self, point: Point, cost: float | None = None) -> Vector:
+        """Euclidean, unless the problem has only a Riemannian one. The cost may be known."""
+        linearity = self._linearity
+        if not linearity or cost is None or linearity.holds is False:
+            return self._gradient(point)
+        if known := linearity.gradient(self._listed(point), cost):
+            return self._joined(list(known))
+        given = self._gradient(point)
+        linearity.record(self._listed(point), cost, self._listed(given))
+        return given
+
+    def _gradient(self, point: Point) -> Vector:
         self.gradient_evaluations += 1
         traced, self._backward = self._backward, None
         if self._tape and traced and traced[0] is point:
             given = self._joined(self._tape.gradient(traced[1]))
         else:
-            kind = "euclidean" if self._euclidean else "riemannian"
+            kind = "euclidean" if self.is_euclidean else "riemannian"
             given = getattr(self._problem, f"{kind}_gradient")(self.view.outward(point))
         given = _owned(self.manifold, point, self.view.inward(given))
         if self._multiples:
@@ -158,10 +158,6 @@ class Objective:
             self._first_gradient = given
         self.is_curved = self.is_curved or not are_equal(given, self._first_gradient)
         return given
-
-    def _gradient(self, frame: Frame) -> tuple[Vector, Vector]:
-        given = self.given_gradient(frame.point)
-        return self.coordinates(frame, given), given
 
     def hessian(self, frame: Frame, vector: Vector, gradient: Vector, given: Vector) -> Any:
         """The problem's own Hessian product, along lines; ``None`` if it has none here."""

@@ -188,7 +188,7 @@ class Run:
             return Finding()
         # A box's lengths may date from far away. If they have changed, test again in the new ones.
         if (other := tolerance.rescaled(iterate)) is not iterate:
-            return Finding(State(other, error=outcome.state.error))
+            return Finding(State(other, error=outcome.state.error, is_rough=outcome.state.is_rough))
         if step := certificate.refutation(iterate, tolerance.useful_bound(iterate) / 100):
             return Finding(State(step.end, step, may_be_optimal=False))
         if not self._corrective:
@@ -196,7 +196,8 @@ class Run:
         # A barrier, ours or a conic solver's, stops short of the boundary by the allowed error. So
         # a step that gains only that much shows no saddle.
         allowed = tolerance.allowed_error(iterate)
-        is_interior = region.has_models or outcome.state.remainder is not None
+        is_tilted = outcome.state.step and outcome.state.step.kind == "factor"
+        is_interior = region.has_models or outcome.state.remainder is not None or is_tilted
         return audit(
             region,
             iterate,
@@ -216,7 +217,7 @@ class Run:
             self._report(state)
 
     def _report(self, state: State) -> None:
-        if state.iterate.is_sound(self.objective.checks_cost):
+        if self._reporter.is_heard and state.iterate.is_sound():
             self._stopping.is_interrupted = self._reporter.report(state, self._stopping.iterations)
 
     def _step_size(self, move: Move, gap: float) -> float:

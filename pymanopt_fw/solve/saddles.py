@@ -6,11 +6,13 @@ Hessian's extremes among the directions that no constraint holds, and the cost i
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from ..geometry.frame import Curve, Frame, Vector, fixed_rng
-from ..geometry.matrices import Array
+from ..geometry.frame import Curve, Frame, Vector, fixed_rng, gaussian_like
+from ..geometry.matrices import Array, diagonal, gram, inner, norm, outer
+from ..geometry.positive import PositiveFrame
 from ..oracles.region import Region
 from ..oracles.set import Face
 from ..problems.iterates import Iterate, Move, Step
@@ -29,6 +31,10 @@ _FLAT = 1e-14
 _BLUR = 10.0
 #: A Newton step that moves the point by less shows nothing wrong with it.
 _SHORT = 1e-5
+#: From this order of matrix, the search costs more than the gradient that may show it needless.
+_LARGE = 30
+#: A secant that is so near to a multiple of its step is one.
+_ISOTROPIC = 1e-10
 
 
 def saddle_step(
@@ -36,11 +42,13 @@ def saddle_step(
 ) -> Step | None:
     """A step that gains ``least_gain`` more than rounding could, if one is found."""
     frame, products = iterate.frame, _THOROUGH if is_thorough else _BRIEF
+    if (iterate.objective.is_linear and not is_thorough) or _is_a_distance(region, iterate):
+        return None
     face = region.face(frame, iterate.gradient) or Face(lambda vector: vector)
     if iterate.objective.is_linear:
         # So it has been along the run's own path, which a symmetry may have kept to a plane.
         aside = region.restore(frame.line(0.1 * face.restrict(_random_move(frame)))(1.0))
-        other = is_thorough and Iterate.trial(iterate.objective, aside, frame)
+        other = Iterate.trial(iterate.objective, aside, frame)
         if not (other and other.is_sound()) or iterate.objective.is_linear:
             return None
     noise = 1e-14 * abs(iterate.cost) + 100 * iterate.noise + least_gain
@@ -55,6 +63,22 @@ def saddle_step(
                 if step and region.contains(step.end.point):
                     return step
     return None
+
+
+def _is_a_distance(region: Region, iterate: Iterate) -> bool:
+    """Whether the cost is c‖X - T‖² for c > 0, as one secant in a random direction shows."""
+    point, objective = iterate.point, iterate.objective
+    if not (region.parts[0].factor and isinstance(iterate.frame, PositiveFrame)):
+        return False
+    units = np.sqrt(diagonal(point))
+    step = gram((units * gaussian_like(point[..., 0], fixed_rng("probe")))[..., None]) / 10
+    with suppress(ArithmeticError, ValueError):
+        if objective.is_euclidean and point.shape[-1] >= _LARGE:
+            ratios = (objective.given_gradient(point + step) - iterate.given) / outer(units)
+            step = step / outer(units)
+            c = inner(ratios, step) / inner(step, step)
+            return c > 0 and norm(ratios - c * step) < _ISOTROPIC * c * norm(step)
+    return False
 
 
 def _suspects(iterate: Iterate, face: Face, products: int) -> Iterator[tuple[Vector, float, float]]:

@@ -88,6 +88,8 @@ class Stopping:
         """Why the run stops at this state; ``None`` if it goes on."""
         iterate, step, options = state.iterate, state.step, self._options
         self._non_finite.append(self._objective.non_finite_values)
+        if state.is_vouched:
+            return self.limit()
         if not iterate.is_sound(self._objective.checks_cost):
             return Status.NON_FINITE
         if self._tolerance.is_met(state) or (

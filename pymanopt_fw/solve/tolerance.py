@@ -90,7 +90,9 @@ class Digits(Tolerance):
         # A start in a box is excused: its first move has a trial length, and no secant to go by.
         if not (is_short or (self._step is None and _is_scaled(iterate))):
             return False
-        gain, is_proved = min(state.error, self._gap(iterate)), self._is_gap_small(iterate)
+        gain, is_proved = self._gap(iterate), self._is_gap_small(iterate)
+        if is_proved or not state.is_rough:
+            gain = min(gain, state.error)
         # The move's slope, gᵀg / h, has the largest curvature h in it, so it understates the gain
         # along flat directions. It counts only if the gap bounds those, or lengths even out h.
         if move and is_short and (is_proved or _is_scaled(iterate)):
@@ -118,6 +120,9 @@ class Digits(Tolerance):
         # With a term such as log det X that grows without end, so the usual size caps it.
         self._certificate.vertex(iterate, exact=self._step is None)  # it may improve the bound
         bound, scale = self._certificate.bound(iterate), self._scale(iterate)
+        is_exact_fit = abs(iterate.cost) <= scale.noise(iterate, _ROUNDINGS**2)
+        if is_exact_fit and self._is_gap_small(iterate, _ROUNDINGS**2):
+            return True
         size = min(
             iterate.noise / EPS, scale.size(iterate) if iterate.objective.is_curved else math.inf
         )

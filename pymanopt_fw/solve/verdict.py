@@ -89,7 +89,10 @@ def verdict(
         return Verdict(iterate, step, Status.STALLED, outcome.fault, has_bound=False)
 
     converged, singular = status is Status.CONVERGED, ""
-    if status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
+    if converged and _is_singular(outcome.state):
+        is_closed = all(part.factor and part.factor.is_bounded for part in region.parts)
+        status = (not is_closed and divergence(region, iterate)) or Status.SINGULAR
+    elif status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
     if status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate)):
         state = outcome.state._replace(iterate=iterate)
@@ -118,19 +121,27 @@ def needs_factors_apart(found: Verdict) -> bool:
     return False
 
 
+def _is_singular(state: State) -> bool:
+    """Whether the steps have found a rank that is not full."""
+    pairs = zip(state.ranks or (), state.iterate.frame.factors, strict=False)
+    return any(rank is not None and rank.min() < own.point.shape[-1] for rank, own in pairs)
+
+
 def _ranks(state: State, start: Iterate | None) -> str:
     """A direction has vanished if it is lost in rounding, or the run was still shrinking it.
 
     Where no step shows that, as with a conic solver, it is a small share of the ``start``'s.
     """
     frame, direction, found = state.iterate.frame, state.remainder, []
-    if direction is None and state.step and not start:
+    if direction is None and state.step and state.step.kind != "factor" and not start:
         direction = -1.0 * frame.difference(state.step.origin.point)
     for index, factor in enumerate(frame.factors):
         move = None if direction is None else frame.split(direction)[index]
         if isinstance(factor, PositiveFrame):
-            n, lost = factor.point.shape[-1], _below_gap(factor.point)
-            if move is not None:
+            n, known = factor.point.shape[-1], state.ranks[index] if state.ranks else None
+            lost = _below_gap(factor.point) if known is None else n - known
+            # A long step onto the boundary has shrunk much else.
+            if move is not None and (state.remainder is not None or not lost.all()):
                 lost = np.maximum(lost, (np.linalg.eigvalsh(move) < -_SHRINKING).sum(axis=-1))
             if start:
                 ratios = np.linalg.eigvalsh(factor.coordinates(frame.split(start.point)[index]))

@@ -1,4 +1,4 @@
-"""The order of the steps: first-order ones until they are slow, then Newton's, then Frank-Wolfe."""
+"""The order of the steps: first-order, stages, Newton's and Frank-Wolfe's, each until slow."""
 
 import math
 from collections.abc import Callable, Generator
@@ -10,6 +10,7 @@ from .certificate import Certificate
 from .first_order import first_order_steps
 from .newton import newton_steps
 from .proximal import proximal_steps
+from .stages import has_stages, second_point, stage_steps
 from .state import Goal, Stall, State, Steps, follow
 
 #: Newton steps begin again once the cost is this share below where they ended.
@@ -23,6 +24,8 @@ _TRIAL = 18
 #: A run of Newton steps costs about _OVERHEAD first-order ones, plus half of its Hessian products,
 #: up to _PRODUCTS.
 _OVERHEAD, _PRODUCTS = 50, 100
+#: Stages cost about as much as so many first-order steps, which are then judged sooner.
+_STAGES, _BRIEF_TRIAL = 25, 4
 #: Lengths are measured again when the cost's size has changed by this factor.
 _STALE = 1e4
 #: A matrix is collapsing once its relative rounding error, ε times its condition number, passes
@@ -42,12 +45,22 @@ def corrective_steps(
         yield from proximal_steps(state.iterate, region, goal)
         return
     ceiling = math.inf  # Newton steps are worth trying only at costs below this
-    stall = Stall()
+    stall, is_slow = Stall(), False
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
-        state, stall = yield from _first_order(state, region, goal, ceiling)
-        if state.step is None and region.can_project:  # no step leaves the start, so test it
+        other = second_point(region, state.iterate) if has_stages(region, state.iterate) else None
+        if not (other and other.objective.is_linear):
+            state, stall, is_slow = yield from _first_order(state, region, goal, ceiling, other)
+        if state.step is None and region.can_project and not other:  # no step leaves it, so test it
             yield State(state.iterate)
+    # In a box, stages are only faster than first-order steps. They see no more.
+    has_factors = any(part.factor for part in region.parts)
+    if (has_factors or is_slow) and has_stages(region, start := goal.rescaled(state.iterate)):
+        end = yield from follow(State(start), stage_steps(start, region, goal))
+        if end.step and goal.is_met_to_rounding(end):
+            return
+        # Interior steps are slow to leave a singular point, so a matrix goes back to where it was.
+        state = state if has_factors else end
     while True:
         start = goal.rescaled(state.iterate)
         if start.cost < ceiling:
@@ -64,23 +77,28 @@ def corrective_steps(
             if not state.iterate.cost < least - _GAIN * abs(least):
                 return
             yield state
-        state, stall = yield from _first_order(state, region, goal, ceiling)
+        state, stall, _ = yield from _first_order(state, region, goal, ceiling)
 
 
 def _first_order(
-    state: State, region: Region, goal: Goal, ceiling: float
-) -> Generator[State, None, tuple[State, Stall]]:
+    state: State, region: Region, goal: Goal, ceiling: float, other: Iterate | None = None
+) -> Generator[State, None, tuple[State, Stall, bool]]:
+    """Also returns whether the steps were still gaining, though slowly."""
     while True:
         start = goal.rescaled(state.iterate)
-        stall, slow, stale = Stall(), _Slow(start, ceiling), _Stale(start)
+        stall, slow, stale = (
+            Stall(),
+            _Slow(start, ceiling, ceiling == math.inf and has_stages(region, start)),
+            _Stale(start),
+        )
         state = yield from follow(
-            State(start), first_order_steps(start, region), stall, slow, stale
+            State(start), first_order_steps(start, region, other), stall, slow, stale
         )
         if not stale(state):
             start.objective.notes.append(
                 f"First-order steps gave up: {slow.cause or 'they gain no more'}."
             )
-            return state, stall
+            return state, stall, bool(slow.cause)
 
 
 class _Stale:
@@ -97,8 +115,9 @@ class _Stale:
 class _Slow:
     """Holds once Newton steps promise to be cheaper, at a cost that is below the ``ceiling``."""
 
-    def __init__(self, start: Iterate, ceiling: float) -> None:
+    def __init__(self, start: Iterate, ceiling: float, has_stages: bool) -> None:
         self._price = _OVERHEAD + min(int(start.frame.manifold.dim) / 2, _PRODUCTS)
+        self._trial, self._price = (_BRIEF_TRIAL, _STAGES) if has_stages else (_TRIAL, self._price)
         self._ceiling = ceiling
         self._singular = max(_NEARLY_SINGULAR, 1e3 * start.frame.rounding_error)
         self._gains: list[float] = []  # the least promised so far, as a power of ten
@@ -118,9 +137,9 @@ class _Slow:
         has_far_to_go = -move.slope > 100 * _NEARLY_SINGULAR * iterate.size
         if has_far_to_go and iterate.frame.rounding_error > self._singular:
             return "the matrix is collapsing"  # and they would be slow to grow it back
-        if len(gains) < _TRIAL:
+        if len(gains) < self._trial:
             return ""
         half = len(gains) // 2
         rate = (gains[-half - 1] - gains[-1]) / half
         digits_left = max(_DIGITS - (math.log10(iterate.size or 1e-300) - gains[-1]), 2)
-        return "Newton steps promise to be cheaper" * (digits_left > rate * self._price)
+        return "other steps promise to be cheaper" * (digits_left > rate * self._price)

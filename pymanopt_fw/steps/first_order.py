@@ -13,8 +13,11 @@ from .quasi_newton import QuasiNewton
 from .state import State, Steps
 
 
-def first_order_steps(iterate: Iterate, region: Region) -> Steps:
-    """Each part of the region finds its own step length, so their units need not agree."""
+def first_order_steps(iterate: Iterate, region: Region, other: Iterate | None = None) -> Steps:
+    """Each part of the region finds its own step length, so their units need not agree.
+
+    ``other`` is a feasible point that gives a first secant.
+    """
     if not region.can_project:
         return
     parts, model, search = _steps_of_parts(iterate, region), QuasiNewton(), Backtracking(window=10)
@@ -42,6 +45,8 @@ def first_order_steps(iterate: Iterate, region: Region) -> Steps:
         step = search(move, monotone=move.kind != "projected")
         return step if step and (step.end is move.at(1.0) or is_feasible(step.end)) else None
 
+    if other and other.is_sound():
+        observe(other)
     observe(iterate)
     next_move = cache(partial(propose, iterate))
     if any(factor.has_units for factor in iterate.frame.factors):

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..geometry.frame import Vector
-from ..geometry.matrices import compose, eigh
+from ..geometry.matrices import compose, eigh, stacked
 from ..geometry.positive import PositiveFrame
 from ..inputs.clock import check_time
 from ..interior.block import Fit, fit_together
@@ -37,7 +37,7 @@ _INSIDE = 0.05
 #: A matrix is grown in a direction if the cost would notice it only at this many times its size.
 _UNSEEN = 100.0
 #: Curvature below this share of the slope counts as none.
-_FLAT = 1e-20
+_FLAT = 2e-25
 
 
 def newton_steps(iterate: Iterate, region: Region, certificate: Certificate, goal: Goal) -> Steps:
@@ -83,8 +83,12 @@ def _growth(iterate: Iterate, index: int, cones: Cones, moves: list[Vector]) -> 
     """
     frame = iterate.frame.factors[index]
     if cones.growth and isinstance(frame, PositiveFrame) and not iterate.objective.is_linear:
-        model = Kronecker(frame)
-        yield from model.fit(frame, _FLAT * iterate.sensitivity)
+        model, inverse = Kronecker(frame.factor, frame.inverse), stacked(frame.inverse)
+        floor, slope = (
+            inverse * (_FLAT * iterate.sensitivity) ** 0.25,
+            iterate.frame.split(iterate.gradient)[index],
+        )
+        yield from model.fit(frame.factor, slope, inverse, floor)
         sizes, axes = eigh(frame.coordinates(model.inverse().reshape(frame.point.shape)))
         sizes = sizes / sizes[..., :1]
         moves[index] = cones.growth(frame, compose(np.where(sizes > _UNSEEN, sizes, 0), axes))

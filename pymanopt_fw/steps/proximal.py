@@ -66,7 +66,7 @@ def proximal_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
         if error <= FAR * aim:
             for player in players:
                 player.group.models.settle(*player.group.view(end), error)
-        step = Step("newton", iterate, end, iterate.frame.difference(end.point))
+        step = Step("newton", iterate, end)
         is_still, is_adapting = end is iterate, any(turn.is_adapting for turn in turns)
         yield State(end, None if is_still else step, error <= aim, None, error)
         if is_still and not is_adapting:

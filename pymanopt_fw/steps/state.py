@@ -1,10 +1,11 @@
 """What every kind of step yields, and what it may ask of the run."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from ..geometry.frame import Vector
+from ..geometry.matrices import Array
 from ..problems.iterates import Iterate, Move, Step
 
 #: A change of the cost by this share is rounding.
@@ -26,10 +27,17 @@ class State(NamedTuple):
     may_be_optimal: bool = True
     #: Gives the move that a first-order method will try next. It is computed only if asked for.
     next_move: Callable[[], Move] | None = None
-    #: Newton's estimate of how far the cost is above its least.
+    #: The method's estimate of how far the cost is above its least.
     error: float = math.inf
     #: Newton's estimate of the way to the answer, from which the barrier holds the point.
     remainder: Vector | None = None
+    #: Whether the method vouches that the point is sound and no answer, so that only the user's
+    #: limits need a test. That spares a large matrix's whitened gradient.
+    is_vouched: bool = False
+    #: For each part that is a matrix with no lower bound, its copies' ranks, if they are known.
+    ranks: Sequence[Array | None] | None = None
+    #: Whether ``error`` has the largest curvature in it, and so misses a flat direction's gain.
+    is_rough: bool = False
 
 
 #: A method. It yields a state after each step, and ends when it has no step left.

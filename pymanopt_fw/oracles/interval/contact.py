@@ -44,6 +44,9 @@ class Contact:
             )
             self._touches.append(values > 1 - touching(frame))
             normals.append(vectors * self._touches[-1][..., None, :])
+        self._pushes = normals
+        if not any(touches.any() for touches in self._touches):
+            return
         readers = np.concatenate(normals, axis=-1)
         both = all(touches.any() for touches in self._touches)  # else the normals are orthonormal
         shares = congruence(np.linalg.pinv(readers, 1e-10) if both else adjoint(readers), gradient)
@@ -62,7 +65,9 @@ class Contact:
 
     def unpressed(self) -> Callable[[Array], Array]:
         """The projection on the moves that leave alone each direction that is pressed on."""
-        values, vectors = eigh(self._pushes[0] + self._pushes[1])
+        if not (push := self._pushes[0] + self._pushes[1]).any():
+            return lambda vector: vector
+        values, vectors = eigh(push)
         projector = compose(1.0 * (np.abs(values) <= _TOUCHING * np.abs(values).max()), vectors)
         return lambda vector: congruence(projector, vector)
 

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Self
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
@@ -24,6 +25,7 @@ from ..set import (
     Boundary,
     Cones,
     Face,
+    Factor,
     Projection,
     Set,
     Shortcuts,
@@ -107,6 +109,11 @@ class IntervalSet(Set[PositiveFrame]):
         self.shortcuts = Shortcuts(self._bound)
         self.extent = lambda frame: interval.height(frame.point)
         down, up = interval.lower is None, interval.upper is None
+        if up:
+            none = np.zeros(0, bool)
+            self.factor = Factor(
+                interval.lower, scipy.sparse.csr_array((0, manifold._n)), none, none
+            )
         if down or up:
             self.rays = lambda frame, gradient: matrix_rays(frame, down, up)
 

@@ -28,6 +28,8 @@ _THIN = 1e-3
 
 #: The most rounds of ascent in one projection.
 _MOST_ROUNDS = 500
+#: An upper side that is only the reach deserves no more than these.
+_FEW_ROUNDS = 10
 #: Steps keep the least eigenvalue of the correlations above this times n, clear of rounding.
 _CLEARANCE = 16 * EPS
 
@@ -50,6 +52,7 @@ class Neighbourhood:
     def __init__(
         self, interval: Interval, frame: PositiveFrame, axes: Array, scales: Array
     ) -> None:
+        self._rounds = _FEW_ROUNDS if interval.upper is None else _MOST_ROUNDS
         into, out_of = scales[..., None] * axes, adjoint(axes / scales[..., None])
         largest, least = scales[..., :1] ** 2, scales[..., -1:] ** 2
         below = _room_below(interval, frame, into)
@@ -76,7 +79,7 @@ class Neighbourhood:
         amplification = self.widths[..., -1:, None] / scale
         noise = 16 * EPS * (norm(target) + norm(self.widths))
         ahead, age = multiplier, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(self._rounds):
             point = clip_eigenvalues(target - ahead, 0)
             raised = clip_eigenvalues(ahead + point - upper, 0)
             ascent, momentum, multiplier = raised - ahead, raised - multiplier, raised

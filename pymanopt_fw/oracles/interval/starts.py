@@ -13,6 +13,7 @@ from ...geometry.matrices import (
     diagonal_matrix,
     eigh,
     gram_eigh,
+    hermitian,
     invert_lower,
     outer,
     stacked,
@@ -25,6 +26,8 @@ _SCATTER = 0.1
 #: Copies differ by only this share of that. A mixture's components then find the data together
 #: before they part, and none is left behind with no weight.
 _APART = 0.3
+#: Beyond this order, a random rotation costs too much.
+_LARGE = 128
 
 
 class Midline:
@@ -81,6 +84,8 @@ def toward_middle(interval: Interval, frame: PositiveFrame) -> Array:
 def scatter(like: Array, generic: bool) -> Array:
     """Small Hermitian matrices with distinct eigenvalues, one for each copy; else diagonal."""
     rng, n = fixed_rng("scatter"), like.shape[-1]
+    if generic and n > _LARGE:  # by the semicircle law, and with no n³ work
+        return hermitian(gaussian_like(like, rng)) * (_SCATTER / (4 * n) ** 0.5)
     values = (2 * (rng.permutation(n) + rng.uniform(0.2, 0.8, n)) / n - 1) * _SCATTER
     values = values + _APART * _SCATTER * rng.uniform(-1, 1, like.shape[:-1])
     if not generic:

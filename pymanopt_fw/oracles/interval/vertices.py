@@ -17,6 +17,7 @@ from ...geometry.matrices import (
     gram_log,
     hermitian,
     inner,
+    is_positive_definite,
     log_slopes,
     trace,
 )
@@ -142,11 +143,12 @@ def far_above(point: Array) -> Array:
 
 
 def chord_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> float:
-    if interval.upper is None:
-        interval = Interval(interval.lower, far_above(frame.point))
-    root = adjoint(frame.inverse @ interval.root)
-    gains = _gains(congruence(root, gradient))
-    return max(float((_to_floor(interval, frame, gradient)[0] + gains).sum()), 0.0)
+    bounds = _to_floor(interval, frame, gradient)[0]
+    if not is_positive_definite(gradient):  # else the floor is the vertex
+        if interval.upper is None:
+            interval = Interval(interval.lower, far_above(frame.point))
+        bounds = bounds + _gains(congruence(adjoint(frame.inverse @ interval.root), gradient))
+    return max(float(bounds.sum()), 0.0)
 
 
 def near_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> float:
@@ -156,6 +158,8 @@ def near_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> flo
     of the gradient's rounding keeps a loose upper bound from magnifying that.
     """
     value, slope = _to_floor(interval, frame, gradient)
+    if is_positive_definite(gradient):
+        return max(float(value.sum()), 0.0)
     slope = slope + gradient.shape[-1]
     enough = np.maximum(-np.linalg.eigvalsh(gradient)[..., 0], 0)
     bounds = value + enough * slope
@@ -169,6 +173,8 @@ def near_bound(interval: Interval, frame: PositiveFrame, gradient: Array) -> flo
 
 def _to_floor(interval: Interval, frame: PositiveFrame, gradient: Array) -> tuple[Array, Array]:
     """For each copy, tr(S(I - L′)) and tr(I - L′)."""
+    if interval.lower is None:
+        return trace(gradient), np.full(gradient.shape[:-2], gradient.shape[-1])
     slack = frame.coordinates(frame.point - interval.floor)
     return (gradient * slack.conj()).real.sum(axis=(-2, -1)), trace(slack)
 

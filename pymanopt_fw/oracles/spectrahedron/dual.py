@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ...geometry.matrices import EPS, Array, adjoint, compose, eigh, hermitian, inner, norm, outer
+from ...geometry.matrices import EPS, Array, adjoint, compose, eigh, hermitian, inner, norm
 from ...interior.rows import Rows
 from ..spectral import Mirror
 
@@ -45,7 +45,7 @@ class Dual:
         if self._miss(state, state) > _POOR_GUESS:
             state = min(state, self._at(0 * multipliers), key=lambda each: each.value)
         for _ in range(_MOST_STEPS):
-            if (miss := self._miss(state, state)) <= 16 * EPS:
+            if (miss := self._miss(state, state)) <= EPS * max(16, 2 * state.ends.shape[-1]):
                 break
             step = self._newton_step(state, damping, min(0.1, miss**0.5))
             slope, t, noise = inner(state.residual, step), 1.0, 100 * EPS * abs(state.value)
@@ -77,19 +77,28 @@ class Dual:
         rows, (*_, slopes, axes, ends) = self._rows, state
         softness = self._mirror.softness(ends)
         rates = softness * ((ends > self._low) & (ends < self._high))
-        runs, rises = (each[..., :, None] - each[..., None, :] for each in (slopes, ends))
-        tied = np.abs(runs) <= 1e-9 * np.abs(slopes[..., None])
-        means = (rates[..., :, None] + rates[..., None, :]) / 2
+        # Among the eigenvalues that are treated as the middle one is, the kernel is a constant.
+        # The rest are k, so that a product takes n²k work.
+        middle = (..., [slopes.shape[-1] // 2])
+        is_alike = (rates == rates[middle]) & ((rates > 0) | (ends == ends[middle]))
+        is_odd = ~(is_alike & (softness == 1)).reshape(-1, slopes.shape[-1]).all(axis=0)
+        runs, rises = (each[..., is_odd, None] - each[..., None, :] for each in (slopes, ends))
+        tied = np.abs(runs) <= 1e-9 * np.abs(slopes[..., is_odd, None])
+        means = (rates[..., is_odd, None] + rates[..., None, :]) / 2
         kernel = np.where(tied, means, np.abs(rises / np.where(tied, 1, runs)))
-        kernel = kernel + damping * outer(np.sqrt(softness))
+        kernel = kernel + damping * np.sqrt(softness[..., is_odd, None] * softness[..., None, :])
+        usual = (rates[middle][..., None] + damping) * (not is_odd.all())
+        kernel, odd = (kernel - usual) * (2 - is_odd), axes[..., is_odd]
         squares, packing = np.abs(axes) ** 2, rows.packing
-        weights = (squares @ kernel @ squares.mT)[..., packing.first, packing.second]
+        weights = np.maximum(usual + hermitian(squares[..., is_odd] @ kernel @ squares.mT), 0)
+        weights = weights[..., packing.first, packing.second] + EPS * usual[..., 0]
         squared = (rows.matrix * rows.matrix) @ weights.reshape(-1, packing.size).T
         roots = np.sqrt(squared.T.reshape(state.residual.shape))
 
         def product(vector: Array) -> Array:
-            turned = adjoint(axes) @ rows.combine(vector.reshape(roots.shape) / roots) @ axes
-            return (rows.apply(axes @ (kernel * turned) @ adjoint(axes)) / roots).ravel()
+            push = rows.combine(vector.reshape(roots.shape) / roots)
+            image = odd @ ((kernel * (adjoint(odd) @ push @ axes)) @ adjoint(axes))
+            return (rows.apply(usual * push + hermitian(image)) / roots).ravel()
 
         target = (-state.residual / roots).ravel()
         operator = LinearOperator((target.size,) * 2, product, dtype=float)

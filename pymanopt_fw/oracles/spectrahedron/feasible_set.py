@@ -1,11 +1,13 @@
 """A spectrahedron for one shape of point: what is found once, or why it has no inside."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ...geometry.interval import Interval, precedes
-from ...geometry.matrices import Array, congruence, norm, stacked, trace
+from ...geometry.matrices import Array, congruence, diagonal, norm, outer, stacked, trace
 from ...inputs.clock import OutOfTimeError
 from ...interior.programs import find_inside, has_room
 from ...interior.rows import Conflict
@@ -57,8 +59,11 @@ class FeasibleSet:
     @cached_property
     def start(self) -> Array:
         """A point near the centre, in general position."""
-        factor = np.linalg.cholesky(self.centre - self.interval.floor)
-        change = congruence(factor, scatter(self.centre, generic=True))
+        room, change = self.centre - self.interval.floor, scatter(self.centre, generic=True)
+        if np.count_nonzero(room) == diagonal(room).size:
+            change = change * outer(np.sqrt(diagonal(room)))
+        else:
+            change = congruence(np.linalg.cholesky(room), change)
         change = self.rows.restore(self.centre + change) - self.centre
         for share in 0.25 ** np.arange(12):
             if self.has_room(self.centre + 2 * share * change, 0.0):
@@ -78,6 +83,16 @@ class FeasibleSet:
         """Whether the diagonal may grow at will, as it may under a pattern of zeros."""
         on_diagonal = abs(self.rows.matrix) @ self.rows.packing.pack(stacked(self.identity)[0])
         return self.interval.upper is None and not on_diagonal.any()
+
+    @cached_property
+    def diagonal_sums(self) -> Any:
+        """The rows on the diagonal alone, if they fix or cap sums of it that share no entry."""
+        rows, packing = self.rows, self.rows.packing
+        matrix = scipy.sparse.csr_array(rows.matrix)
+        sums = matrix[:, np.flatnonzero(packing.first == packing.second)]
+        are_sums = sums.nnz == matrix.nnz == len(set(sums.indices)) and (sums.data > 0).all()
+        are_capped = ((rows.low == rows.high) | (rows.low <= 0)) & (rows.high < np.inf)
+        return sums if are_sums and are_capped.all() and self.interval.upper is None else None
 
     def has_room(self, point: Array, share: float) -> bool:
         return has_room(self.interval, self.rows, point, share)

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -39,6 +40,7 @@ from ..set import (
     Boundary,
     Cones,
     Face,
+    Factor,
     Projection,
     Ray,
     Set,
@@ -51,6 +53,8 @@ from .feasible_set import FeasibleSet
 
 #: A vertex is found to this share of its gap.
 _EXACT = 1e-7
+#: With a bound below this share of the gradient, a rough vertex is not worth finding.
+_FLAT = 1e-8
 #: A nearest point is found to this share of its size.
 _NEAREST = 1e-7
 #: A point may be leaving if it has outgrown the centre by this factor, in a direction that changes
@@ -68,6 +72,7 @@ class SliceSet(Set[PositiveFrame]):
         self._set, self._rows, self._memo = feasible, feasible.rows, Memo()
         self._latest = np.zeros((*feasible.identity.shape[:-2], len(feasible.rows)))
         self._learnt: weakref.WeakKeyDictionary[Frame, Array] = weakref.WeakKeyDictionary()
+        self._pushed: tuple[Any, ...] = (None,)
         self._can_mirror = feasible.numbers is not None  # until a projection fails
         self.projection = Projection(
             self._project,
@@ -77,6 +82,9 @@ class SliceSet(Set[PositiveFrame]):
         if feasible.is_practical:
             growth = _diagonal_part if feasible.is_diagonal_free else None
             self.cones = Cones(self._own_block, lambda f: f.difference(self._anchor(f)), growth)
+        if (sums := feasible.diagonal_sums) is not None:
+            low, high = self._rows.low, self._rows.high
+            self.factor = Factor(feasible.interval.lower, sums, high, low == high, self._learn)
         self.boundary = Boundary(self._active, self._face)
         self.starts = Starts(self._levels, self.start)
         self.shortcuts = Shortcuts(self._known_bound, self._rough_vertex)
@@ -110,15 +118,15 @@ class SliceSet(Set[PositiveFrame]):
         if geometry != EUCLIDEAN:
             return None
         bound = self._known_bound(frame, gradient, EUCLIDEAN)
-        if not self._is_stationary(frame, gradient):
+        if bound > _FLAT * norm(gradient):
             slope = gradient + self._push(frame)
             change = frame.tangent(slope * (-1 / (norm(slope) or 1.0)))
             change = self._rows.restore(frame.point + change) - frame.point
             for share in 0.9 * 0.1 ** np.arange(4):
-                end = frame.point + share * change
-                answer = Answer.of(frame, gradient, end, frame.coordinates(share * change), bound)
-                if answer.gap > 0 and self.contains(end):
-                    return answer
+                if self.contains(end := frame.point + share * change):
+                    way = frame.coordinates(share * change)
+                    if (answer := Answer.of(frame, gradient, end, way, bound)).gap > 0:
+                        return answer
         return Answer(frame.point, 0 * gradient, 0.0, bound)
 
     def _known_bound(self, frame: PositiveFrame, gradient: Array, sense: str) -> float:
@@ -157,7 +165,8 @@ class SliceSet(Set[PositiveFrame]):
         if self.contains(point):
             return point
         frame, target = PositiveFrame(self.manifold, self._set.centre), hermitian(point)
-        if found := self._by_dual(frame, FROBENIUS, target, 0 * self._latest):
+        low = within_reach(frame.point)[0]
+        if found := self._by_dual(FROBENIUS, target, 0 * self._latest, low, np.inf):
             return found[0]
         if not self._set.is_practical:
             return frame.point
@@ -179,7 +188,10 @@ class SliceSet(Set[PositiveFrame]):
     def _mirror_step(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool] | None:
-        if not (found := self._by_dual(frame, mirror, target, length * self._multipliers(frame))):
+        # A least-squares cost is solved in one step, so that goes as low as rounding lets it.
+        clear = 16 * EPS * target.shape[-1] ** 0.5 * np.linalg.norm(target, axis=(-2, -1))
+        reach = within_reach(frame.point) if mirror is LOG_DET else (clear[..., None], np.inf)
+        if not (found := self._by_dual(mirror, target, length * self._multipliers(frame), *reach)):
             self._can_mirror = False
             return None
         self._learn(frame, found[1] / length)
@@ -230,8 +242,12 @@ class SliceSet(Set[PositiveFrame]):
     def _contact(self, frame: PositiveFrame, gradient: Array) -> Contact:
         return Contact(self._set.interval, frame, gradient + self._push(frame))
 
-    def _push(self, frame: PositiveFrame) -> Array:
-        return frame.from_euclidean(self._rows.combine(self._multipliers(frame)))
+    def _push(self, frame: PositiveFrame, multipliers: Array | None = None) -> Array:
+        """Σ yᵢAᵢ in the frame's coordinates. The last one is kept."""
+        multipliers = self._multipliers(frame) if multipliers is None else multipliers
+        if frame is not self._pushed[0] or not np.array_equal(multipliers, self._pushed[1]):
+            self._pushed = frame, multipliers, frame.from_euclidean(self._rows.combine(multipliers))
+        return self._pushed[2]
 
     def _bound(
         self, frame: PositiveFrame, gradient: Array, sense: str, multipliers: Array
@@ -241,18 +257,17 @@ class SliceSet(Set[PositiveFrame]):
         limits = np.where(multipliers > 0, rows.high, rows.low)
         multipliers = np.where(np.isfinite(limits), multipliers, 0)
         slacks = np.where(np.isfinite(limits), limits - rows.apply(frame.point), 0)
-        gradient = gradient + frame.from_euclidean(rows.combine(multipliers))
+        gradient = gradient + self._push(frame, multipliers)
         bound = (near_bound if sense == NEAR else chord_bound)(self._set.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
     def _by_dual(
-        self, frame: PositiveFrame, mirror: Mirror, target: Array, guess: Array
+        self, mirror: Mirror, target: Array, guess: Array, low: Array, high: Array | float
     ) -> tuple[Array, Array] | None:
         """A mirror step's end and its multipliers, given a guess at those."""
         if not self._set.numbers:
             return None
-        (low, high), (floor, ceiling) = within_reach(frame.point), self._set.numbers
-        high = high if mirror is LOG_DET else high + norm(target)
+        floor, ceiling = self._set.numbers
         dual = Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))
         return (self._nearby(found[0]), found[1]) if (found := dual.solve(guess)) else None
 
