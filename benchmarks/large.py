@@ -1,4 +1,4 @@
-"""Time large problems at the defaults, beside SCS, Clarabel and L-BFGS-B at equal accuracy.
+"""Time large problems at the defaults, beside SCS, Clarabel, L-BFGS-B and soft-impute.
 
 A peer tightens its tolerance until its relative error and its infeasibility are both at most 1e-6,
 and only that last run is timed. Errors are against a peer's tight solve or, if none gets there, our
@@ -9,6 +9,7 @@ import argparse
 import math
 import multiprocessing
 import time
+import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -19,16 +20,19 @@ from pathlib import Path
 import common
 import cvxpy as cp
 import numpy as np
-from large_problems import PROBLEMS, Case, semidefinite_program, tiny
+from large_problems import PROBLEMS, Case, repair, rolling, semidefinite_program, tiny
 
 import pymanopt_fw
 
 ACCURACY = 1e-6
 #: Clarabel factors a dense matrix of order n²/2 for a cone of order n: gigabytes beyond this.
 LARGEST_CONE = 100
+#: From this order of matrix, a tight solve takes too long, and our bound is the reference.
+LARGEST_REFERENCE = 500
 #: From loose to tight. The last gives the reference.
 TOLERANCES = {
     "L-BFGS-B": [1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-15],
+    "soft-impute": [1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12, 1e-16],
     "SCS": [1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9],
     "Clarabel": [1e-6, 1e-7, 1e-8, 1e-9],
 }
@@ -117,8 +121,8 @@ def memory(case: Case, max_time: float) -> dict:
 def peer(case: Case, name: str, tolerance: float) -> dict:
     began, finished = time.perf_counter(), True
     with warnings.catch_warnings(action="ignore"):  # accuracy is judged from the point
-        if name == "L-BFGS-B":
-            point = case.scipy(tolerance)
+        if name in ("L-BFGS-B", "soft-impute"):
+            point = (case.scipy if name == "L-BFGS-B" else case.impute)(tolerance)
         else:
             cost, constraints, read = case.conic()
             keys = ["eps"] if name == "SCS" else ["tol_gap_abs", "tol_gap_rel", "tol_feas"]
@@ -129,7 +133,7 @@ def peer(case: Case, name: str, tolerance: float) -> dict:
 
 
 def peers_of(case: Case) -> list[str]:
-    fits = case.scipy, case.conic, case.conic and case.cone <= LARGEST_CONE
+    fits = case.scipy, case.impute, case.conic, case.conic and case.cone <= LARGEST_CONE
     return [name for name, fit in zip(TOLERANCES, fits, strict=True) if fit]
 
 
@@ -144,7 +148,7 @@ def accurate(run: dict, optimum: float) -> bool:
 def reference(case: Case, run: dict, limit: float) -> tuple[float, str]:
     """The optimum and its source. A peer that a feasible point of ours beats has stopped short."""
     feasible = run.get("outside", 1) <= 1e-9
-    for name in peers_of(case):
+    for name in peers_of(case) if case.n < LARGEST_REFERENCE or not case.cone else ():
         tight = isolated(partial(peer, case, name, TOLERANCES[name][-1]), limit)
         done = tight.get("finished") and tight["outside"] <= ACCURACY / 10
         if done and not (feasible and error(run, tight["cost"]) < -ACCURACY / 3):
@@ -206,7 +210,7 @@ def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit:
         run = ours(case := make(), max_time)
         optimum, source = reference(case, run, limit)
         times = {} if source == "none" else race(case, optimum, limit)
-        conic = [each for key, each in times.items() if key != "L-BFGS-B"]
+        conic = [each for key, each in times.items() if key in ("SCS", "Clarabel")]
         good = run.get("converged", False) and accurate(run, optimum)
         best, seconds = min(times, key=times.get, default="-"), run.get("seconds", math.nan)
         solved += good
@@ -241,6 +245,44 @@ def growth(seed: int, quick: bool) -> list[tuple[str, Callable[[], Case]]]:
     ]
 
 
+def sizes(seed: int) -> list[tuple[str, Callable[[], Case]]]:
+    """Conic solvers are left out: at these sizes they take minutes."""
+    series = {
+        "max_cut": [250, 500, 1000, 2000],
+        "correlation_wide": [300, 1000],
+        "correlation_mild": [1000, 2000],
+        "deblurring": [45, 100],
+        "boxed_quadratic": [20_000],
+    }
+    return [
+        (name, lambda name=name, n=n: replace(PROBLEMS[name](seed, n=n), conic=None))
+        for name, each in series.items()
+        for n in each
+    ]
+
+
+def repairs(seed: int, quick: bool) -> None:
+    """A plain repair beside an eigendecomposition, and warm starts beside cold ones."""
+    case = repair(seed, 70 if quick else 1000)
+    run, matrix = solve(case, math.inf), np.cov(np.random.default_rng(0).random((case.n,) * 2))
+    unit = min(timeit.repeat(partial(np.linalg.eigh, matrix), number=1, repeat=3))
+    print(f"Repair at n = {case.n}: {run['seconds'] / unit:.0f} eigendecompositions' time.\n")
+    header("n", "Cold: gradients", "Seconds", "Warm: gradients", "Seconds", "Warm over cold")
+    for n in (20,) if quick else (50, 150, 300):
+        last, totals = None, np.zeros((2, 2))
+        for day in range(6):
+            case = rolling(seed, n, day)
+            optimizer = pymanopt_fw.FrankWolfe(case.oracle, verbosity=0)
+            cold, warm = (optimizer.run(case.problem, initial_point=x) for x in (None, last))
+            assert cold.converged and warm.converged and abs(warm.cost / cold.cost - 1) < 1e-7
+            totals += [
+                [r.gradient_evaluations * bool(day), r.time * bool(day)] for r in (cold, warm)
+            ]
+            last = warm.point
+        shown = (f"{calls / 5:.0f} | {seconds / 5:.2f}" for calls, seconds in totals)
+        line(n, *shown, f"{totals[1, 1] / totals[0, 1]:.2f}")
+
+
 def sdplib(path: Path, options: argparse.Namespace) -> None:
     header("Problem", "n", "Rows", *WORK_TITLES, "Published", "Error", "Outside", "Note")
     raced = {}
@@ -273,6 +315,8 @@ def main() -> None:
     add("--cut-off", type=float, default=20, help="seconds for a run of a peer")
     add("--quick", action="store_true", help="tiny sizes")
     add("--growth", action="store_true", help="our work as n or the number of rows grows")
+    add("--sizes", action="store_true", help="up to n = 2,000, beside L-BFGS-B")
+    add("--repairs", action="store_true", help="a plain repair at n = 1,000, and warm starts")
     add("--sdplib", type=Path, metavar="PATH", help="an .npz with NAME_places, _values and _b")
     options = parser.parse_args()
     common.describe_machine()
@@ -282,11 +326,14 @@ def main() -> None:
         peer(warm, name, 1e-4)
     if options.sdplib:
         return sdplib(options.sdplib, options)
+    if options.repairs:
+        return repairs(options.seed, options.quick)
     cases = [
         (name, partial(partial(tiny, name) if options.quick else make, options.seed))
         for name, make in PROBLEMS.items()
     ]
     cases = growth(options.seed, options.quick) if options.growth else cases
+    cases = sizes(options.seed) if options.sizes else cases
     cases = [(name, make) for name, make in cases if options.only in name]
     if options.growth or options.no_peers:
         return alone(cases, options.max_time)

@@ -46,6 +46,8 @@ class Case:
     cone: int
     #: From a tolerance to the point that L-BFGS-B finds.
     scipy: Callable[[float], Any] | None = None
+    #: Likewise for soft-impute.
+    impute: Callable[[float], Any] | None = None
 
     @cached_property
     def problem(self) -> pymanopt.Problem:
@@ -504,17 +506,18 @@ def coupled_copies(seed: int = 0, n: int = 6, copies: int = 200) -> Case:
 def boxed_quadratic(seed: int = 0, n: int = 2000) -> Case:
     """Sharpen a blurred signal that lies between 0 and 1."""
     rng = np.random.default_rng(seed)
-    blur = scipy.linalg.toeplitz(np.exp(-(np.arange(n).clip(max=9) ** 2) / 8) * (np.arange(n) < 9))
+    taps = np.exp(-(np.arange(-8, 9) ** 2) / 8)
+    blur = sp.diags_array(taps, offsets=range(-8, 9), shape=(n, n), format="csr")
     signal = np.repeat(rng.uniform(-0.5, 1.5, n // 10).clip(0, 1), 10)
     seen = blur @ signal + 0.1 * rng.standard_normal(n)
 
     def cost(x: Array) -> float:  # a convolution, as CVXPY gets a sparse matrix
-        blurred = convolve(anp.pad(x, 8, "constant"), blur[8, :17], mode="valid")
+        blurred = convolve(anp.pad(x, 8, "constant"), taps, mode="valid")
         return anp.sum((blurred - seen) ** 2) + 0.01 * anp.sum(x**2)
 
     def conic() -> tuple:
         x = cp.Variable(n, bounds=[0, 1])
-        total = cp.sum_squares(sp.csr_array(blur) @ x - seen) + 0.01 * cp.sum_squares(x)
+        total = cp.sum_squares(blur @ x - seen) + 0.01 * cp.sum_squares(x)
         return total, [], lambda: x.value
 
     def outside(x: Array) -> float:
@@ -522,6 +525,74 @@ def boxed_quadratic(seed: int = 0, n: int = 2000) -> Case:
 
     peer = lbfgs(cost, np.full(n, 0.5), lambda x: x, (0, 1))
     return Case(n, 0, Euclidean(n), cost, partial(fw.BoxOracle, 0, 1), outside, conic, 0, peer)
+
+
+def deblurring(seed: int = 0, n: int = 316) -> Case:
+    """An n x n image between 0 and 1, under a smoothed total variation."""
+    rng = np.random.default_rng(seed)
+    blur = scipy.linalg.toeplitz(np.exp(-(np.arange(n).clip(max=9) ** 2) / 4) * (np.arange(n) < 9))
+    blur /= blur.sum(axis=1).max()
+    tiles = rng.uniform(-0.5, 1.5, (n // 8 + 1,) * 2).clip(0, 1)
+    image = np.kron(tiles, np.ones((8, 8)))[:n, :n]
+    seen = blur @ image @ blur + 0.02 * rng.standard_normal((n, n))
+
+    def cost(x: Array) -> float:
+        down, across = x[1:, 1:] - x[:-1, 1:], x[1:, 1:] - x[1:, :-1]
+        variation = anp.sum(anp.sqrt(down**2 + across**2 + 1e-3))
+        return anp.sum((blur @ x @ blur - seen) ** 2) + 0.01 * variation
+
+    def outside(x: Array) -> float:
+        return np.abs(x - x.clip(0, 1)).max()
+
+    peer = lbfgs(cost, np.full((n, n), 0.5), lambda x: x, (0, 1))
+    oracle = partial(fw.BoxOracle, 0, 1)
+    return Case(n * n, 0, Euclidean(n, n), cost, oracle, outside, None, 0, peer)
+
+
+def completion(seed: int = 0, n: int = 200) -> Case:
+    """A noisy table of rank 5, half of it seen. tr X / 2 stands for the block's nuclear norm."""
+    rng, p = np.random.default_rng(seed), 2 * n // 3
+    table = rng.standard_normal((p, 5)) @ rng.standard_normal((5, n - p))
+    table, seen = table + 0.1 * rng.standard_normal(table.shape), rng.random(table.shape) < 0.5
+
+    def cost(x: Array) -> float:
+        return anp.sum(seen * (x[:p, p:] - table) ** 2) / 2 + anp.trace(x) / 2
+
+    def conic(x: cp.Variable) -> cp.Expression:
+        return cp.sum_squares(cp.multiply(seen, x[:p, p:] - table)) / 2 + cp.trace(x) / 2
+
+    def impute(tolerance: float) -> Array:  # Mazumder, Hastie and Tibshirani's
+        filled, change = 0 * table, np.inf
+        while change > tolerance * np.sum(filled**2):
+            u, values, vt = np.linalg.svd(np.where(seen, table, filled), full_matrices=False)
+            values = np.maximum(values - 1, 0)
+            filled, before = (u * values) @ vt, filled
+            change = np.sum((filled - before) ** 2)
+        return gram(np.vstack([u, vt.T]) * np.sqrt(values))
+
+    peer = on_factor(cost, rng.standard_normal((n, min(n, 30))), gram)
+    return Matrices(n).case(cost, conic, scipy=peer, impute=impute)
+
+
+def rolling(seed: int = 0, n: int = 150, day: int = 0) -> Case:
+    """Weighted correlations over a window of 60 days, each pair from the days that both have."""
+    rng = np.random.default_rng(seed)
+    returns = rng.standard_normal((400, 3)) @ rng.standard_normal((3, n))
+    returns += rng.standard_normal((400, n))
+    present = 1.0 * (rng.random((400, n)) < rng.uniform(0.5, 1, n))[day : day + 60]
+    returns, counts = returns[day : day + 60] * present, present.T @ present
+    squared = (returns**2).T @ present
+    costs = squares(returns.T @ returns / np.sqrt(squared * squared.T), counts)
+    return Matrices(n, diagonal=1).case(*costs)
+
+
+def repair(seed: int = 0, n: int = 1000) -> Case:
+    """Correlations of which some were edited, so that a few eigenvalues are negative."""
+    rng = np.random.default_rng(seed)
+    draws = 0.5 * rng.standard_normal((3 * n, 5)) @ rng.standard_normal((5, n))
+    target, edits = np.corrcoef((draws + rng.standard_normal((3 * n, n))).T), np.zeros((n, n))
+    edits[:4, 4:60] = 0.2 * rng.standard_normal(edits[:4, 4:60].shape)
+    return Matrices(n, diagonal=1).case(*squares(np.clip(target + symmetric(edits), -1, 1)))
 
 
 def sparse_equalities(seed: int = 0, n: int = 70, rows: int = 1000) -> Case:
@@ -568,6 +639,8 @@ PROBLEMS: dict[str, Callable[..., Case]] = {
     "coupled_copies": coupled_copies,
     "boxed_quadratic": boxed_quadratic,
     "sparse_equalities": sparse_equalities,
+    "completion": completion,
+    "deblurring": deblurring,
 }
 
 
