@@ -90,6 +90,11 @@ def test_a_pose_graph_with_priors(illustrated):
     assert ours == 0 and min(theirs) > 5
 
 
+def test_matrix_completion(illustrated):
+    ours, averages = numbers(r"error (\S+) on", illustrated("matrix_completion", "completion")[0])
+    assert ours < 0.8 * averages
+
+
 def test_kmeans_on_stiefel(run):
     printed, names = run("examples/kmeans_on_stiefel.py")
     ours, theirs = numbers(r"inertia (\S+),", printed)
@@ -102,6 +107,10 @@ def test_the_benchmark_of_large_problems():
     command = [sys.executable, ROOT / "benchmarks" / "large.py", "--quick", "--only", "toeplitz"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "Converged to 1e-06 on 1 of 1." in printed
+
+
+def test_the_benchmark_of_repairs(run):
+    assert "Warm over cold" in run("benchmarks/large.py", "--quick", "--repairs")[0]
 
 
 def test_capping_a_condition_number(illustrated):

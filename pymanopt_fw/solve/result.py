@@ -151,8 +151,8 @@ class IterationState:
         iteration: The number of steps taken; 0 at the start.
         point: A read-only copy.
         step_size: The length of the step that led here.
-        step_kind: ``"start"``, ``"frank-wolfe"``, ``"projected"``, ``"quasi-newton"`` or
-            ``"newton"``.
+        step_kind: ``"start"``, ``"frank-wolfe"``, ``"projected"``, ``"quasi-newton"``,
+            ``"factor"`` or ``"newton"``.
     """
 
     iteration: int
