@@ -17,6 +17,7 @@ import common
 import numpy as np
 from ot.gaussian import bures_barycenter_fixpoint
 from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
+from scipy.linalg import null_space
 from scipy.stats import gmean
 
 from pymanopt_fw import karcher_mean, kernel_name, wasserstein_barycenter
@@ -94,12 +95,28 @@ def table(
     return np.array(ratios).T
 
 
+def on_a_range(stacks: dict, rounds: int) -> None:
+    """After an average reference, beside the mean of the same stack reduced beforehand."""
+    print("| Stack | Mean | Reduced ms | rank=auto, over that | In float32 |\n" + "|---" * 5 + "|")
+    for name, matrices in stacks.items():
+        basis = null_space(np.ones((1, matrices.shape[-1])))
+        reduced = basis.T @ matrices @ basis
+        singular = basis @ reduced @ basis.T
+        for mean in karcher_mean, wasserstein_barycenter:
+            calls = [partial(mean, singular.astype(t), rank="auto") for t in (float, np.float32)]
+            timed = common.race(dict(enumerate([partial(mean, reduced), *calls])), rounds)
+            first, *rest = (seconds for seconds, _ in timed.values())
+            ratios = " | ".join(f"{seconds / first:.2f}x" for seconds in rest)
+            print(f"| {name} {matrices.shape} | {mean.__name__} | {1000 * first:.2f} | {ratios} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", type=Path, help="more stacks, as (m, n, n) .npy files")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--no-pot", action="store_true", help="leave out POT, which is slow")
     parser.add_argument("--quick", action="store_true", help="one small stack and batch, once")
+    parser.add_argument("--rank", action="store_true", help="only the cost of rank=auto")
     options = parser.parse_args()
 
     rng = np.random.default_rng(0)
@@ -125,6 +142,9 @@ def main() -> None:
     common.describe_machine()
     print(f"Kernel: {kernel_name()}\n")
 
+    if options.rank:
+        names = "covariances", "EEG-like", "uniform", *(path.stem for path in options.paths)
+        return on_a_range({k: v for k, v in (stacks | others).items() if k in names}, rounds)
     barycenters = wasserstein_barycenter, mean_wasserstein, common.wasserstein_residual
     for title, contest, with_pot in (
         ("Karcher mean", (karcher_mean, mean_riemann, common.karcher_residual), False),

@@ -40,13 +40,17 @@ def asymmetry_limit(array: Array) -> float:
     return max(precision(array), 2.0**-23) ** 0.5
 
 
-def read_positive(array: Array, label: Callable[[int], str]) -> Factored:
-    """Check and factor an (m, n, n) stack. ``label`` names the matrix at an index."""
+def read_positive(array: Array, label: Callable[[int], str], more: str = "") -> Factored:
+    """Check and factor an (m, n, n) stack. ``label`` names the matrix at an index.
+
+    ``more`` is said too, of one that is not positive definite.
+    """
 
     def refuse(bad: Array, cause: str, remedy: str | Callable[[Array], str]) -> None:
         if bad.any():
             index = int(np.nonzero(bad)[0][0])
             advice = remedy if isinstance(remedy, str) else remedy(matrices[index])
+            advice = f"{more}. {advice}" if more and callable(remedy) else advice
             raise ValueError(f"{label(index)} {cause}. {advice}.")
 
     matrices = in_double(array)

@@ -1,13 +1,15 @@
 """Means of positive definite matrices, in one call."""
 
 import warnings
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..geometry.interval import bound_violation, check_order
-from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..geometry.matrices import EPS, Array, adjoint, congruence, diagonal, outer
 from ..inputs import (
     check_labels,
     check_stack_shape,
@@ -30,7 +32,8 @@ from .karcher import KarcherCost
 from .newton import Progress, newton_means
 from .problem import MeanProblem, manifold_of
 from .stacks.batch import Block, Misses, solve_batch
-from .stacks.stack import Stack
+from .stacks.ranges import UnevenRanksError
+from .stacks.stack import Stack, Terms
 from .stacks.threads import own_cores
 from .wasserstein import WassersteinCost
 
@@ -50,6 +53,7 @@ def karcher_mean(
     full_output: bool = False,
     verbosity: int = 0,
     empty: str = "raise",
+    rank: int | str | None = None,
 ) -> Any:
     """The Karcher (Riemannian, geometric) mean: the X that minimises Σ wᵢ ‖log(X^-½ Aᵢ X^-½)‖².
 
@@ -73,6 +77,9 @@ def karcher_mean(
         empty: For a mean whose weights are all zero. ``"raise"`` raises ``ValueError`` before any
             mean is begun. ``"nan"`` gives a matrix of NaN, and no warning; with ``full_output``,
             in a result whose status is ``NON_FINITE``.
+        rank: For singular matrices. ``"auto"`` takes each mean on the range that its matrices
+            share, to their type's rounding. A whole number keeps that many leading directions of
+            their arithmetic mean. The answer is singular. Bounds and ``init`` apply on that range.
 
     Returns:
         The means, of shape (..., n, n), in double precision; or the results, with ``full_output``.
@@ -81,7 +88,7 @@ def karcher_mean(
         RuntimeWarning: If the tolerance was not met.
     """
     arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
-    return _mean(KarcherCost, matrices, *arguments)
+    return _mean(KarcherCost, matrices, *arguments, rank)
 
 
 def wasserstein_barycenter(
@@ -96,14 +103,16 @@ def wasserstein_barycenter(
     full_output: bool = False,
     verbosity: int = 0,
     empty: str = "raise",
+    rank: int | str | None = None,
 ) -> Any:
     """The Bures-Wasserstein barycenter: minimises Σ wᵢ [tr X + tr Aᵢ - 2 tr (X^½ Aᵢ X^½)^½].
 
     It takes and returns what ``karcher_mean`` does. Its residual is ‖I - Σ wᵢ Aᵢ # X⁻¹‖, where #
-    is the geometric mean.
+    is the geometric mean. Singular matrices are taken as they are, if one of positive weight is
+    positive definite.
     """
     arguments = sample_weight, lower, upper, tol, maxiter, init, full_output, verbosity, empty
-    return _mean(WassersteinCost, matrices, *arguments)
+    return _mean(WassersteinCost, matrices, *arguments, rank)
 
 
 def _mean(
@@ -118,6 +127,7 @@ def _mean(
     full_output: bool,
     verbosity: int,
     empty: str,
+    rank: int | str | None,
 ) -> Any:
     tol, maxiter = read_number(tol, "tol", least=0), read_count(maxiter, "maxiter")
     empty = read_choice(empty, "empty", ("raise", "nan"))
@@ -127,15 +137,18 @@ def _mean(
     check_stack_shape(source.shape, batched=True)
     batch = source.shape[:-3]
     weights = read_batch_weights(sample_weight, matrices, source.shape[:-2], empty)
-    points = _read_points(source, lower, upper, init)
-    task = _Task(kind, *points, tol, maxiter, full_output, verbosity)
+    rank = _read_rank(rank, source.shape[-1])
+    points = _read_points(source, lower, upper, init, rank is None)
+    is_rigid = kind is WassersteinCost or any(each is not None for each in points)
+    terms = Terms(kind.takes_singular, rank, is_rigid)
+    task = _Task(kind, *points, tol, maxiter, full_output, verbosity, terms)
     failed = f"did not converge to tol={tol:g}"
 
     if not batch:
         if not weights.max():
             return task.no_mean(source)
         with own_cores():
-            answer, miss = task.solve(Stack(source, weights))
+            answer, miss = task.solve(Stack(source, weights, terms=terms))
         if miss:
             warnings.warn(f"The mean {failed}: {miss}", RuntimeWarning, stacklevel=3)
         return answer
@@ -158,8 +171,18 @@ def _mean(
     return answers
 
 
+def _read_rank(rank: Any, n: int) -> int | str | None:
+    if rank is None or (isinstance(rank, str) and rank == "auto"):
+        return rank
+    if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or not 1 <= rank <= n:
+        raise ValueError(
+            f'rank must be None, "auto" or a whole number from 1 to n = {n}, but got {rank!r}.'
+        )
+    return int(rank)
+
+
 def _read_points(
-    source: Any, lower: ArrayLike | None, upper: ArrayLike | None, init: ArrayLike | None
+    source: Any, lower: Any, upper: Any, init: ArrayLike | None, is_whole: bool
 ) -> tuple[Array | None, Array | None, Array | None]:
     if lower is None and upper is None and init is None:
         return None, None, None
@@ -170,7 +193,11 @@ def _read_points(
     )
     if low is not None and high is not None:
         check_order(low, high)
-    start = None if init is None else read_point(init, manifold, "init")
+    start = None if init is None else read_point(init, manifold, "init", definite=is_whole)
+    return _checked(low, high, start) if is_whole else (low, high, start)
+
+
+def _checked(low: Any, high: Any, start: Any) -> tuple[Any, Any, Any]:
     if start is not None and (cause := bound_violation(start, low, high)):
         raise ValueError(f"init is not feasible: {cause}. Give one within bounds, or none.")
     return low, high, start
@@ -187,6 +214,7 @@ class _Task(NamedTuple):
     maxiter: int
     full_output: bool
     verbosity: int
+    terms: Terms
 
     @property
     def bounded(self) -> bool:
@@ -194,6 +222,20 @@ class _Task(NamedTuple):
 
     def solve(self, stack: Stack) -> tuple[Any, str | None]:
         """One mean's answer, and what went wrong, if anything did."""
+        if self.terms.rank is None:
+            return self._solve(stack)
+        points: Any = self.lower, self.upper, self.init
+        if stack.range:
+            basis = adjoint(stack.range.basis)
+            points = tuple(None if each is None else congruence(basis, each) for each in points)
+        lower, upper, init = _checked(*points)
+        answer, miss = self._replace(lower=lower, upper=upper, init=init)._solve(stack)
+        if not (self.full_output and stack.range):
+            return answer if self.full_output else stack.lifted(answer), miss
+        answer.point, answer.rank = stack.lifted(answer.point), stack.size
+        return answer, miss
+
+    def _solve(self, stack: Stack) -> tuple[Any, str | None]:
         mean, table = self.kind(stack, self.tol), Table()
 
         def show(best: Progress) -> None:
@@ -239,21 +281,22 @@ class _Task(NamedTuple):
         return answers, misses
 
     def _solve_weighted(self, block: Block) -> tuple[Array, Misses]:
-        count = len(block.indices)
-        if count == 1 or self.full_output or self.verbosity:
+        count, terms, whole = len(block.indices), self.terms, None
+        has_points = self.bounded or self.init is not None  # each range would need its own
+        if not (count == 1 or self.full_output or self.verbosity or (terms.rank and has_points)):
+            with suppress(UnevenRanksError):
+                whole = block.stack(slice(None), terms)
+        if whole is None:
             answers = np.empty(count, object)
-            rest = ((row, self.solve(block.stack(row))) for row in range(count))
+            rest = ((row, self.solve(block.stack(row, terms))) for row in range(count))
         else:
-            mean = self.kind(block.stack(slice(None)), self.tol)
+            some, mean = partial(block.stack, terms=terms, whole=whole), self.kind(whole, self.tol)
             best = newton_means(
-                mean,
-                self._start(mean),
-                self.maxiter,
-                lambda rows: self.kind(block.stack(rows), self.tol),
+                mean, self._start(mean), self.maxiter, lambda rows: self.kind(some(rows), self.tol)
             )
             answers, steps = best.point, best.steps.tolist()
             rest = (
-                (row, self._frank_wolfe(block.stack(row), answers[row].copy(), steps[row], 0))
+                (row, self._frank_wolfe(some(row), answers[row].copy(), steps[row], 0))
                 for row in np.flatnonzero(~self._are_done(best)).tolist()
             )
         misses = Misses()
@@ -263,7 +306,7 @@ class _Task(NamedTuple):
                 misses = misses.joined(Misses(1, ((block.place(row), miss),)))
         if answers.dtype == object and not self.full_output:
             answers = np.array(answers.tolist())
-        return answers, misses
+        return whole.lifted(answers) if whole else answers, misses
 
     def _start(self, mean: MeanCost) -> Array:
         arithmetic = mean.stack.survey.arithmetic

@@ -41,6 +41,8 @@ class MeanCost:
 
     #: Along which paths the cost is convex: ``"geodesic"`` or ``"euclidean"``.
     convexity: str
+    #: Whether one positive definite input is enough.
+    takes_singular = False
 
     def __init__(self, stack: Stack, tolerance: float = 1e-10) -> None:
         self.stack = stack

@@ -11,6 +11,7 @@ import pymanopt
 from numpy.typing import ArrayLike
 
 from ..geometry.matrices import (
+    EPS,
     Array,
     adjoint,
     congruence,
@@ -24,7 +25,7 @@ from .cost import Evaluation, MeanCost, norms, select
 from .problem import MeanProblem
 from .stacks import chunks
 from .stacks.request import Function, Request
-from .stacks.stack import Stack
+from .stacks.stack import Stack, Terms
 
 #: Newton's equation is solved to this share of the residual's square, within these limits on the
 #: share of the residual. Tighter costs products, and looser costs decompositions.
@@ -40,14 +41,15 @@ def wasserstein_problem(
     reports a ``gap_bound`` that holds for it in either geometry.
 
     Args:
-        matrices: Positive definite matrices Aᵢ, real or Hermitian, of shape (m, n, n).
+        matrices: Positive semidefinite matrices Aᵢ, real or Hermitian, of shape (m, n, n). One of
+            positive weight must be definite.
         sample_weight: Weights wᵢ ≥ 0 of shape (m,), scaled here to sum to 1. Equal by default.
     """
-    return MeanProblem(WassersteinCost(Stack.read(matrices, sample_weight)))
+    return MeanProblem(WassersteinCost(Stack.read(matrices, sample_weight, Terms(True))))
 
 
 class WassersteinCost(MeanCost):
-    convexity = "euclidean"
+    convexity, takes_singular = "euclidean", True
 
     def guess(self) -> Array:
         """Exact for multiples of one matrix: the squared mean of their roots."""
@@ -104,7 +106,8 @@ class WassersteinCost(MeanCost):
 
     def enclosure(self) -> tuple[Array, Array]:
         survey = self.stack.survey
-        return np.eye(self.stack.size) / survey.largest_precision, survey.arithmetic
+        least = np.maximum(1 - survey.singular, EPS) ** 2 / survey.largest_precision
+        return least * np.eye(self.stack.size), survey.arithmetic
 
     def unit_cost(self, point: Array) -> float:
         return float(np.trace(point).real) / 4

@@ -51,6 +51,9 @@ BAD = {
 @pytest.mark.parametrize("entry", ENTRIES)
 @pytest.mark.parametrize("cause", BAD)
 def test_a_bad_matrix_in_a_stack(entry, cause):
+    if "wasserstein" in entry.__name__ and cause.startswith(("singular", "diagonal")):
+        assert entry([*CLEAN, BAD[cause], CLEAN[0]]) is not None  # it takes singular matrices
+        return
     with pytest.raises(ValueError, match=rf"matrices\[2\] .*{cause}"):
         entry([*CLEAN, BAD[cause], CLEAN[0]])
 

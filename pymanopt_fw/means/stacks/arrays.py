@@ -6,12 +6,16 @@ from typing import Self
 import numpy as np
 
 from ...geometry.matrices import (
+    EPS,
     Array,
     adjoint,
     diagonal,
+    diagonal_matrix,
+    eigh,
     gram,
     hermitian,
     invert_lower,
+    outer,
     stacked,
     svd,
 )
@@ -32,16 +36,16 @@ class ArrayChunk:
     @classmethod
     def factor(cls, matrices: Array, weights: Array) -> Self:
         """From matrices that have been surveyed before."""
-        return cls(np.linalg.cholesky(hermitian(in_double(_used(matrices, weights)))), weights)
+        return cls(np.linalg.cholesky(hermitian(in_double(used(matrices, weights)))), weights)
 
     @classmethod
     def survey(
-        cls, matrices: Array, weights: Array, label: Callable[[int], str]
+        cls, matrices: Array, weights: Array, label: Callable[[int], str], remedy: str = ""
     ) -> tuple[Self, Survey]:
         """Check and factor. ``label`` names a bad matrix, from its place in the flat order."""
-        flat = stacked(_used(matrices, weights))
+        flat = stacked(used(matrices, weights))
         matrices, factors, inverses = (
-            part.reshape(matrices.shape) for part in read_positive(flat, label)
+            part.reshape(matrices.shape) for part in read_positive(flat, label, remedy)
         )
         precisions, roots = gram(adjoint(inverses)), np.sqrt(diagonal(matrices).sum(axis=-1))
         return cls(factors, weights), Survey(
@@ -51,6 +55,34 @@ class ArrayChunk:
             np.vecdot(weights, roots),
             np.vecdot(weights, 2 * np.log(diagonal(factors)).sum(axis=-1)),
             (diagonal(precisions).sum(axis=-1) * (weights > 0)).max(axis=-1),
+        )
+
+    @classmethod
+    def semidefinite(
+        cls, matrices: Array, weights: Array, label: Callable[[int], str] = str
+    ) -> tuple[Self, Survey]:
+        """As ``survey``. A singular matrix gets a factor with columns of zeros."""
+        given, n = used(matrices, weights), matrices.shape[-1]
+        with np.errstate(all="ignore"):
+            matrices, rounding = hermitian(in_double(given)), rounding_of(given.dtype, n)
+            units = np.sqrt(diagonal(matrices))
+            correlations = matrices / outer(np.where(matrices.any(axis=-1), units, 1))
+        is_finite = np.isfinite(correlations).all(axis=(-2, -1), keepdims=True)
+        values, axes = eigh(np.where(is_finite, correlations, -np.eye(n)))
+        is_singular = np.abs(values[..., 0]) <= rounding
+        # The rest of the checks see a singular matrix with a larger diagonal.
+        lifts = np.where(is_singular[..., None], np.where(units > 0, units**2, 1), 0)
+        lifted = given + diagonal_matrix(lifts).astype(given.real.dtype)
+        chunk = cls.survey(lifted, weights, label)[0]
+        definite = cls.survey(lifted, weights * ~is_singular, label)[1]
+        roots = np.sqrt(np.where(values > 4 * n * EPS, values, 0))
+        chunk.factors[is_singular] = (units[..., None] * axes * roots[..., None, :])[is_singular]
+        sizes = np.sqrt(diagonal(matrices).sum(axis=-1))
+        return chunk, definite._replace(
+            arithmetic=_sum(weights, matrices),
+            shape=_sum(weights / np.where(sizes > 0, sizes, 1), matrices),
+            root_trace=np.vecdot(weights, sizes),
+            singular=np.vecdot(weights, is_singular),
         )
 
     def evened(self, first: Array, second: Array) -> tuple[Array, Array]:
@@ -102,12 +134,17 @@ def factorize(points: Array, orthogonal: bool) -> tuple[Array, Array]:
     )
 
 
+def rounding_of(dtype: np.dtype, n: int) -> float:
+    """An eigenvalue of a correlation matrix that is this small may be zero, in such a type."""
+    return max(4 * n * float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0, 1e-12)
+
+
 def _sum(weights: Array, matrices: Array) -> Array:
     total = weights[..., None, :] @ matrices.reshape(*weights.shape, -1)
     return hermitian(total.reshape(*weights.shape[:-1], *matrices.shape[-2:]))
 
 
-def _used(matrices: Array, weights: Array) -> Array:
+def used(matrices: Array, weights: Array) -> Array:
     """A matrix of weight 0 may hold anything."""
     if weights.all():
         return matrices

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...geometry.matrices import Array
 from ...inputs import read_stack
-from .stack import Stack, bytes_in_double, delayed_blocks
+from .stack import Stack, Terms, bytes_in_double, delayed_blocks
 from .threads import Job, ordered_map, own_cores
 
 #: A block of this many bytes makes up for the calls of NumPy, and its temporaries stay in cache.
@@ -43,13 +43,15 @@ class Block(NamedTuple):
     def place(self, row: int) -> Index:
         return tuple(self.indices[row].tolist())
 
-    def stack(self, rows: Array | slice | int) -> Stack:
-        """A batch of some of the means, or one alone."""
+    def stack(self, rows: Any, terms: Terms, whole: Stack | None = None) -> Stack:
+        """A batch of some of the means, or one alone. They keep their ranges in the ``whole``."""
         indices = self.indices[rows]
         return Stack(
             self.matrices[rows],
             self.weights[rows],
             lambda index: (*indices[index[:-1]].tolist(), index[-1]),
+            terms,
+            whole.range.of_means(rows) if whole and whole.range else None,
         )
 
 

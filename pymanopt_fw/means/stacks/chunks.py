@@ -40,13 +40,23 @@ def kernel_name() -> str:
     return name
 
 
-def survey(matrices: Array, weights: Array, label: Callable[[int], str]) -> tuple[Chunk, Survey]:
-    """Check and factor a chunk. ``label`` names a bad matrix, from its place in the flat order."""
+def survey(
+    matrices: Array, weights: Array, label: Callable[[int], str], remedy: str | None = ""
+) -> tuple[Chunk, Survey]:
+    """Check and factor a chunk. ``label`` names a bad matrix, from its place in the flat order.
+
+    ``remedy`` is advice on a singular matrix. If it is ``None``, those are taken as they are.
+    """
     if build := _build_for(matrices):
         chunk = _empty_chunk(build, matrices, weights)
         if sums := chunk.survey(matrices):
             return chunk, sums
-    return ArrayChunk.survey(matrices, weights, label)
+    try:
+        return ArrayChunk.survey(matrices, weights, label, remedy or "")
+    except ValueError:
+        if remedy is not None:
+            raise
+    return ArrayChunk.semidefinite(matrices, weights, label)
 
 
 def factor(matrices: Array, weights: Array) -> Chunk:

@@ -41,3 +41,5 @@ class Survey(NamedTuple):
     log_determinant: Array
     #: The largest tr Aᵢ⁻¹ that has any weight.
     largest_precision: Array
+    #: The weight of the singular matrices. The three sums that need an inverse leave those out.
+    singular: Array | float = 0.0

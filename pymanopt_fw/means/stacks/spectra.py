@@ -39,7 +39,9 @@ class Spectra:
         factors = request.transform[..., None, :, :] @ factors
         if basis is None:
             self.values, self.vectors = spread_eigh(gram(factors))
-            if (EPS * self.values[..., -1] <= request.accuracy * self.values[..., 0]).all():
+            if (
+                EPS * self.values[..., -1] <= request.accuracy * self.values[..., 0]
+            ).all() and self.values.all():
                 return
         else:
             self.vectors = basis
@@ -60,10 +62,12 @@ class Spectra:
         remainder = gram(adjoint(self.vectors) @ factors)
         self.values = diagonal(remainder).copy()
         np.einsum("...jj->...j", remainder)[...] = 0
-        squares = _squares(remainder / outer(np.sqrt(self.values)))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # it may be singular
+            squares = _squares(remainder / outer(np.sqrt(self.values)))
         if (poor := ~(squares <= accuracy)).any():
             vectors, singular, _ = svd(factors[poor], graded=True)
-            self.vectors[poor], self.values[poor] = vectors[..., ::-1], singular[:, ::-1] ** 2
+            self.vectors[poor] = vectors[..., ::-1]
+            self.values[poor] = np.maximum(singular[:, ::-1] ** 2, 1e-300)
             remainder[poor], squares[poor] = 0, 0
         if (np.vecdot(self._weights, np.sqrt(squares) - accuracy) > 0).any():
             self._remainder = remainder

@@ -5,7 +5,7 @@ import itertools
 import math
 import mmap
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from ...inputs import (
 )
 from . import chunks
 from .chunks import Chunk
+from .ranges import UNSHARED, Range, range_sum
 from .request import Survey
 from .threads import Job, ordered_map, own_cores
 
@@ -45,9 +46,34 @@ _SAMPLE_BYTES, _LEAST_SAMPLE = 6 * 2**20, 12
 Sums = tuple[Any, ...]
 #: Takes some matrices, their weights and the index of the first.
 Visit = Callable[[Array, Array, int], Sums]
+Reduce = Callable[[Array, Array, int], Array]
 Merge = Callable[[Sums, Sums], Sums]
 #: From a matrix's index in a stack, its index in the user's array.
 Place = Callable[[tuple[int, ...]], tuple[int, ...]]
+
+
+class Terms(NamedTuple):
+    """What a mean makes of singular matrices."""
+
+    #: Whether it takes them as they are, beside one that is positive definite.
+    takes_singular: bool = False
+    #: The option of that name, and whether the basis of the range must be orthonormal.
+    rank: int | str | None = None
+    is_rigid: bool = False
+
+    @property
+    def remedy(self) -> str:
+        if self.rank is None:
+            return (
+                "If the matrices share a range, as after an average reference or ICA, pass "
+                'rank="auto" to the mean'
+            )
+        if self.rank == "auto":
+            return f"It is so on the others' range, {UNSHARED}"
+        return f"It is so in the {self.rank} leading directions: lower rank"
+
+
+_DEFINITE = Terms()
 
 
 class Stack:
@@ -56,13 +82,23 @@ class Stack:
     Args:
         source: From ``read_stack``.
         weights: Checked, of shape (m,) or (b, m), and at any scale.
+        known: The range, if it has been found before.
 
     Attributes:
         survey: What that pass found.
+        range: If the mean is taken on a range, that. ``size`` is then its rank.
         sample: If the stack is streamed, a small one in memory that stands in for it.
     """
 
-    def __init__(self, source: Any, weights: Array, place: Place = tuple) -> None:
+    def __init__(
+        self,
+        source: Any,
+        weights: Array,
+        place: Place = tuple,
+        terms: Terms = _DEFINITE,
+        known: Range | None = None,
+        is_sample: bool = False,
+    ) -> None:
         self.count, self.size = source.shape[-3:-1]
         self.is_complex = source.dtype.kind == "c"
         matrix_bytes = bytes_in_double(source, axes=2)
@@ -76,37 +112,67 @@ class Stack:
         self._threads = self.count if held else _STREAM_THREADS
         self._rows = self.count if source.ndim > 3 else max(1, _CHUNK_BYTES // matrix_bytes)
 
+        self.range: Range | None = None
+        self._reduce: Reduce | None = None
+        if known:
+            self.range = known
+        elif terms.rank is not None:
+            (total,) = self._over_source(functools.partial(range_sum, terms.rank), _add)
+            self.range = Range.of(total, terms.rank, source.dtype, terms.is_rigid)
+        if self.range:
+            self.size = self.range.basis.shape[-1]
+            self._reduce = functools.partial(_reduced, self.range, place, terms)
+        survey = functools.partial(_survey, place, None if terms.takes_singular else terms.remedy)
+
         self._chunks: list[Chunk] = []
         self.sample: Stack | None = None
         if held:
-            visit = functools.partial(_survey_and_hold, place)
+            visit = functools.partial(_survey_and_hold, survey)
             self.survey, self._chunks = self._over_source(visit, _merge_surveys)
             self._source = None  # the caller's array may change; our factors will not
         else:
             wanted = min(self.count // _SAMPLE_ONE_IN, _SAMPLE_BYTES // matrix_bytes)
             picks, shares = self._pick(max(wanted, _LEAST_SAMPLE), equal)
-            visit = functools.partial(_survey_and_pick, place, picks)
+            visit = functools.partial(_survey_and_pick, survey, picks)
             self.survey, picked = self._over_source(visit, _merge_surveys)
             if 2 * len(picks) <= self.count and len(picks) * matrix_bytes <= _HELD_BYTES:
-                self.sample = Stack(np.concatenate(picked), shares)
+                self.sample = Stack(
+                    np.concatenate(picked), shares, terms=Terms(True), is_sample=True
+                )
+        if not (is_sample or np.all(self.survey.largest_precision)):
+            mean = np.unravel_index(self.survey.largest_precision.argmin(), weights.shape[:-1])
+            name = indexed("matrices", place((*mean, 0))[:-1])
+            raise ValueError(
+                f"None of {name} that has any weight is positive definite: each is singular. "
+                f"{terms.remedy.replace('It is', 'Each is')}."
+            )
 
     @classmethod
-    def read(cls, matrices: ArrayLike, sample_weight: ArrayLike | None) -> Self:
+    def read(
+        cls, matrices: ArrayLike, sample_weight: ArrayLike | None, terms: Terms = _DEFINITE
+    ) -> Self:
         """From a user's arguments."""
         matrices = listed(matrices)
         check_pairing(matrices=matrices, sample_weight=sample_weight)
         source = read_stack(matrices)
         check_stack_shape(source.shape)
-        return cls(source, read_weights(sample_weight, source.shape[0]))
+        return cls(source, read_weights(sample_weight, source.shape[0]), terms=terms)
+
+    def lifted(self, means: Array) -> Array:
+        return self.range.lifted(means) if self.range else means
 
     def reduce(self, function: Callable[[Chunk], Sums]) -> Sums:
         """Sum ``function`` over the chunks."""
         if not self._chunks:
-            return self._over_source(functools.partial(_factored, function), _add)
+            return self._over_source(
+                functools.partial(_factored, function, bool(np.any(self.survey.singular))), _add
+            )
         with own_cores():
             return functools.reduce(_add, ordered_map(function, self._chunks, self._threads))
 
     def _over_source(self, visit: Visit, merge: Merge) -> Sums:
+        if self._reduce:
+            visit = functools.partial(_after, self._reduce, visit)
         if not isinstance(self._source, np.ndarray):
             return self._over_dask(visit, merge)
         edges = _edges(self.count, self._rows)
@@ -195,25 +261,41 @@ def _visit_block(
     return functools.reduce(merge, ordered_map(piece, spans, 1))
 
 
-def _survey(place: Place, matrices: Array, weights: Array, start: int) -> tuple[Chunk, Survey]:
+def _labeller(place: Place, weights: Array, start: int) -> Callable[[int], str]:
     def label(flat: int) -> str:
         *mean, item = map(int, np.unravel_index(flat, weights.shape))
         return indexed("matrices", place((*mean, start + item)))
 
-    return chunks.survey(matrices, weights, label)
+    return label
 
 
-def _survey_and_hold(place: Place, matrices: Array, weights: Array, start: int) -> Sums:
-    chunk, survey = _survey(place, matrices, weights, start)
-    return survey, [chunk]
+def _reduced(
+    own: Range, place: Place, terms: Terms, matrices: Array, weights: Array, start: int
+) -> Array:
+    return own.reduced(
+        matrices, weights, _labeller(place, weights, start), not terms.takes_singular
+    )
+
+
+def _after(reduce: Reduce, visit: Visit, matrices: Array, weights: Array, start: int) -> Sums:
+    return visit(reduce(matrices, weights, start), weights, start)
+
+
+def _survey(place: Place, remedy: str | None, matrices: Array, weights: Array, start: int) -> Sums:
+    return chunks.survey(matrices, weights, _labeller(place, weights, start), remedy)
+
+
+def _survey_and_hold(survey: Visit, matrices: Array, weights: Array, start: int) -> Sums:
+    chunk, sums = survey(matrices, weights, start)
+    return sums, [chunk]
 
 
 def _survey_and_pick(
-    place: Place, picks: Array, matrices: Array, weights: Array, start: int
+    survey: Visit, picks: Array, matrices: Array, weights: Array, start: int
 ) -> Sums:
     first, last = np.searchsorted(picks, [start, start + len(matrices)])
     picked = [matrices[picks[first:last] - start]] if last > first else []
-    return _survey(place, matrices, weights, start)[1], picked
+    return survey(matrices, weights, start)[1], picked
 
 
 def _merge_surveys(a: Sums, b: Sums) -> Sums:
@@ -222,8 +304,14 @@ def _merge_surveys(a: Sums, b: Sums) -> Sums:
 
 
 def _factored(
-    function: Callable[[Chunk], Sums], matrices: Array, weights: Array, start: int
+    function: Callable[[Chunk], Sums],
+    has_singular: bool,
+    matrices: Array,
+    weights: Array,
+    start: int,
 ) -> Sums:
+    if has_singular:
+        return function(chunks.survey(matrices, weights, str, None)[0])
     return function(chunks.factor(matrices, weights))
 
 

@@ -80,7 +80,7 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
     for ours, theirs in *zip(survey[:3], expected[:3], strict=True), *zip(*evened, strict=True):
         assert_close(ours, theirs, diagonal(theirs))
     assert_allclose(
-        survey[3:], expected[3:], rtol=1e-11, atol=0 if kind != "tied" and n > 1 else 1e-14
+        survey[3:6], expected[3:6], rtol=1e-11, atol=0 if kind != "tied" and n > 1 else 1e-14
     )
 
     for function in Function:
