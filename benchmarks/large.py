@@ -48,8 +48,8 @@ SDPLIB = {
     "truss1": -8.999996,
     "truss3": -9.109996,
     "hinf9": 236.25,
-    "gpp100": "no interior",
-    "qap5": "no interior",
+    "gpp100": -44.94355,
+    "qap5": -436.0,
     "infd1": "empty",
     "infp1": "unbounded",
 }
@@ -203,14 +203,23 @@ def alone(cases: list[tuple[str, Callable[[], Case]]], max_time: float) -> None:
 
 
 def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit: float) -> None:
-    titles = "Peak MB", "Error", "Outside", "Against", "Best peer", "Its time over ours"
-    header("Problem", "n", "Rows", *WORK_TITLES, *titles, "CVXPY's over ours")
+    titles = (
+        "Peak MB",
+        "Error",
+        "Outside",
+        "Against",
+        "Best peer",
+        "Its time over ours",
+        "L-BFGS-B's",
+    )
+    header("Problem", "n", "Rows", *WORK_TITLES, *titles, "CVXPY's")
     solved, wins, ratios = 0, [], []
     for name, make in cases:
         run = ours(case := make(), max_time)
         optimum, source = reference(case, run, limit)
         times = {} if source == "none" else race(case, optimum, limit)
         conic = [each for key, each in times.items() if key in ("SCS", "Clarabel")]
+        own = [each for key, each in times.items() if key == "L-BFGS-B"]
         good = run.get("converged", False) and accurate(run, optimum)
         best, seconds = min(times, key=times.get, default="-"), run.get("seconds", math.nan)
         solved += good
@@ -222,7 +231,9 @@ def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit:
             run = memory(case, max_time) | run | {"error": error(run, optimum)}
         shown = cells(run, **WORK, megabytes=".0f", error="+.0e", outside=".0e")
         shown += [source, best if times and times[best][1] else "none"]
-        shown += [ratio(each, seconds) if good else "-" for each in (list(times.values()), conic)]
+        shown += [
+            ratio(each, seconds) if good else "-" for each in (list(times.values()), own, conic)
+        ]
         line(name, case.n, case.rows, *shown)
     print(f"\nConverged to {ACCURACY:g} on {solved} of {len(cases)}.")
     print(f"Fastest on {sum(wins)} of {len(wins)} matrix problems.")

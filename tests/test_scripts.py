@@ -161,6 +161,7 @@ def test_comparisons(run, name, tmp_path):
     "command",
     [
         "means.py --quick",
+        "means.py --quick --rank",
         "conic.py --sizes 3",
         "pose_graph.py --sizes 12 --rounds 1 --lagrangian 5",
         "lagrangian.py --sizes 4",

@@ -53,6 +53,7 @@ class Interval:
     def _width(self) -> tuple[Array, Array, Array]:
         assert self.upper is not None
         scale = np.sqrt(diagonal(self.upper))
+        scale = np.where(scale > 0, scale, 1)
         values, vectors = eigh((self.upper - self.floor) / outer(scale))
         # A width that is only rounding must count as none: its square root is not negligible.
         wide = values > 4 * EPS * (1 + values[..., -1:]) * values.shape[-1] ** 0.5
@@ -69,6 +70,11 @@ class Interval:
     def wide(self) -> Array:
         """Which eigenvalues, in ascending order, of a matrix congruent to U - L are not zero."""
         return np.array([True]) if self.upper is None else self._width[2]
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether U - L is, to within rounding."""
+        return self.upper is not None and not self.wide.all()
 
     def room_above(self, factor: Array) -> tuple[Array, Array]:
         """Eigenvalues and vectors of U - X, whitened by X's factor. Small ones stay exact."""

@@ -256,6 +256,12 @@ def joint_curve(curves: Sequence[Curve]) -> Curve:
     return lambda t: [curve(t) for curve in curves]
 
 
+def resized(manifold: Manifold, size: int) -> Manifold:
+    """For symmetric or Hermitian matrices, the manifold of as many of another size."""
+    kind = next(each for each in (*POSITIVE, manifolds.Symmetric) if is_a(manifold, each))
+    return kind(size, k=math.prod((point_shape(manifold) or ())[:-2]))
+
+
 def with_copies(manifold: Manifold, count: int) -> Manifold | None:
     """The manifold of so many copies of one point, if Pymanopt has it."""
     kind, sizes = type(manifold), _SIZES.get(type(manifold))

@@ -14,7 +14,16 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.frame import Point, Vector
 from ..geometry.manifolds import COMPLEX, POSITIVE, ROTATIONS, is_a, is_finite, point_shape
-from ..geometry.matrices import EPS, Array, adjoint, diagonal, hermitian, outer, svd
+from ..geometry.matrices import (
+    EPS,
+    Array,
+    adjoint,
+    diagonal,
+    diagonal_matrix,
+    hermitian,
+    outer,
+    svd,
+)
 from .arrays import in_double, listed, precision, read_array
 from .positive import MAX_SCALE, asymmetry_limit, read_matrices
 
@@ -222,12 +231,23 @@ def read_bound(value: ArrayLike, name: str) -> Array:
     return read_matrices(array, name)
 
 
-def read_side(value: Any, name: str) -> Array | None:
+def read_side(value: Any, name: str, semidefinite: bool = False) -> Array | None:
     """``read_bound``, or ``None`` for an open side: ``None``, 0 below, or infinity above."""
     if value is None:
         return None
     array = read_array(value, name)
-    return None if _is_open(array, name) else read_bound(array, name)
+    if _is_open(array, name):
+        return None
+    try:
+        return read_bound(array, name)
+    except ValueError:
+        if not (semidefinite and array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]):
+            raise
+        # It passes if it is definite once rounding is added to its diagonal.
+        variances = diagonal(array := in_double(array))
+        lift = np.where(variances == 0, variances.max(initial=0) * ~array.any(axis=-1), variances)
+        read_bound(array + diagonal_matrix(lift * 1e-13 * array.shape[-1]), name)
+        return hermitian(array)
 
 
 def _is_open(array: Array, name: str) -> bool:

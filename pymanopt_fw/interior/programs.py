@@ -12,16 +12,14 @@ from ..geometry.matrices import (
     congruence,
     diagonal,
     diagonal_matrix,
-    eigh,
-    hermitian,
     inner,
-    invert_lower,
     invert_positive,
     is_positive_definite,
     stacked,
 )
 from ..geometry.positive import PositiveFrame
 from ..inputs.clock import check_time, seconds_left
+from .faces import Stop, flatness, is_clear
 from .method import Interior
 from .rows import Conflict, Rows
 from .slices import SliceBlock
@@ -101,12 +99,15 @@ def find_inside(interval: Interval, rows: Rows, identity: Array, search: bool = 
     while True:
         # From a guess that is too small the steps jam, while one too large costs only a few.
         guess = _within(interval, _LARGER * (guess - floor))
-        end, conflict = _search(interval, rows, guess)
+        end, conflict = _search(interval, rows, guess, searches >= 2)
         if conflict is None:
             return end
-        if not conflict.is_jammed or (searches := searches + 1) == _SEARCHES:
+        if not (conflict.is_jammed or conflict.is_early) or (searches := searches + 1) == _SEARCHES:
             raise conflict
-        guess = guess + end - floor
+        if conflict.is_jammed:
+            guess = guess + end - floor
+        else:  # in the channels' own sizes
+            guess = floor + diagonal_matrix(diagonal(end - floor)).astype(end.dtype)
 
 
 def _within(interval: Interval, room: Array) -> Array:
@@ -133,7 +134,9 @@ def _guesses(interval: Interval, rows: Rows, identity: Array) -> list[Array]:
     return guesses
 
 
-def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Conflict | None]:
+def _search(
+    interval: Interval, rows: Rows, guess: Array, is_final: bool
+) -> tuple[Array, Conflict | None]:
     """Step from inside the cones towards the rows. If the set has an inside, one step arrives."""
     count, frame = rows.equalities, PositiveFrame(None, guess)
     values, low, high = rows.apply(stacked(guess))[:, count:], rows.low[count:], rows.high[count:]
@@ -145,6 +148,7 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
         frame, interval, rows, np.clip(values, low + margins, high - margins), None, True
     )
     method, left, lengths, is_empty = Interior([block], weight=1.0), 1.0, [], False
+    path = [Stop(left, stacked(guess)[0], np.zeros(len(rows)))]
     slope = invert_positive(guess - interval.floor)  # it holds the point near the guess
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
@@ -155,6 +159,8 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
             method.advance([end], plan, t)
             frame, left = end, left * (1 - t)
             lengths.append(t)
+            if left > _MET**0.5 or (left and is_clear(interval, frame.point)):
+                path.append(Stop(left, stacked(frame.point)[0], block.multipliers[0].copy()))
             if not left and has_room(interval, rows, point := rows.restore(end.point), _NO_ROOM):
                 return point, None
             is_empty = _separates(interval, rows, block.multipliers, guess + end.point)
@@ -165,9 +171,9 @@ def _search(interval: Interval, rows: Rows, guess: Array) -> tuple[Array, Confli
     blame[rows.origins] = np.nan_to_num(
         np.abs(block.multipliers) * rows.scales(stacked(guess))
     ).max(0)
-    is_flat = left < _MET**2 and not is_empty
-    flat = _flat(interval, guess, frame.point) if is_flat else None
-    return frame.point, Conflict(blame, flat, is_jammed=not (is_empty or is_flat))
+    if is_empty or left >= _MET**2:
+        return frame.point, Conflict(blame, is_jammed=not is_empty)
+    return frame.point, flatness(interval, rows, path, blame, is_final)
 
 
 def _separates(interval: Interval, rows: Rows, multipliers: Array, reach: Array) -> bool:
@@ -182,18 +188,3 @@ def _separates(interval: Interval, rows: Rows, multipliers: Array, reach: Array)
     return bool(
         (least - most > _MET * (np.abs(multipliers) * rows.scales(stacked(reach))).sum(-1)).any()
     )
-
-
-def _flat(interval: Interval, guess: Array, end: Array) -> tuple[str, Array] | None:
-    """A bound, and as columns the directions in which the search has used up its slack."""
-    for name, bound in ("lower", interval.floor), ("upper", interval.upper):
-        if bound is not None:
-            first, last = (
-                stacked(x - bound) * (1 if name == "lower" else -1) for x in (guess, end)
-            )
-            whiten = invert_lower(np.linalg.cholesky(first))
-            shares, axes = eigh(hermitian(congruence(whiten, last)))
-            copy = shares[:, 0].argmin()
-            if (used := shares[copy] < 10 * _MET**0.5 * min(shares[copy, -1], 1.0)).any():
-                return name, (adjoint(whiten) @ axes)[copy][:, used]
-    return None

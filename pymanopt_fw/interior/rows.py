@@ -35,17 +35,23 @@ class Conflict(Exception):
 
     Attributes:
         blame: For each given row, how large a part it has in that, if that is known.
-        flat: If some matrices do meet them, the directions in which all of those touch a bound.
+        flat: If some matrices do meet them: a bound, the directions in which all of those touch
+            it, and the channels' units.
+        pinned: Likewise for each given row: 1 or -1 if they all meet its upper or lower limit.
         is_jammed: Whether the search only made no headway.
+        is_early: Whether it began so far out that rounding ended it before it could tell.
     """
 
     def __init__(
         self,
         blame: Array | None = None,
-        flat: tuple[str, Array] | None = None,
+        flat: tuple[str, Array, Array] | None = None,
+        pinned: Array | None = None,
         is_jammed: bool = False,
+        is_early: bool = False,
     ) -> None:
-        self.blame, self.flat, self.is_jammed = blame, flat, is_jammed
+        self.blame, self.flat, self.pinned = blame, flat, pinned
+        self.is_jammed, self.is_early = is_jammed, is_early
 
 
 class Rows:
@@ -71,7 +77,7 @@ class Rows:
         kept = equal[self.elimination.chosen]
         rest = np.setdiff1d(equal, kept)
         if len(rest):
-            kept = np.append(kept, rest[_independent(self._reduced(given[rest], self._sizes)[0])])
+            kept = np.append(kept, rest[independent(self._reduced(given[rest], self._sizes)[0])])
         self.equalities = len(kept)
         self._keep(given, low, high, kept)
 
@@ -212,15 +218,15 @@ def _is_small(rows: Matrix, factor: float = 1.0) -> bool:
     return factor * rows.shape[0] * min(rows.shape) * rows.shape[1] < _FEW_OPERATIONS
 
 
-def _independent(rows: Matrix) -> Array:
+def independent(rows: Matrix, share: float = _DEPENDENT) -> Array:
     """The indices of a basis among rows of length at most 1."""
-    present = np.flatnonzero((rows * rows).sum(axis=1) > _DEPENDENT**2)
+    present = np.flatnonzero((rows * rows).sum(axis=1) > share**2)
     if not len(present):
         return present
     rows = rows[present]
     if _is_small(rows):
         triangle, order = scipy.linalg.qr(dense(rows).T, mode="r", pivoting=True)
-        rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
+        rank = int((np.abs(triangle.diagonal()) > share).sum())
     else:
         _, order, rank, _ = scipy.linalg.lapack.dpstrf(dense(rows @ rows.T), tol=_DEPENDENT)
         order = order - 1

@@ -152,6 +152,8 @@ def bind(oracle: LinearOracle, manifold: Manifold) -> Region:
         own["start"] = user.start
         for part in region.parts:
             part.starts, part.is_users = None, True
+    for part in region.parts if own else ():
+        part.reduced = None  # their methods know nothing of a face
     vars(region if region.is_split else region.parts[0]).update(own)
     return region
 

@@ -164,6 +164,9 @@ class Region:
             for name, pair in (part.boundary.active(own, slope) if part.boundary else {}).items()
             for index, touches, rate in view.shares(place, *pair)
         ]
+        for i, (index, name, count, rate) in enumerate(found):
+            if name in ("lower", "upper") and (face := view.face(index)):
+                found[i] = index, name, count, face.pushed(rate)
         return {
             f"factor {index} " * self.is_split + name: ActiveConstraint(count, rate)
             for index, name, count, rate in sorted(found, key=lambda each: each[0])

@@ -5,6 +5,7 @@ from typing import Any, Generic, NamedTuple, Protocol
 
 from pymanopt.manifolds.manifold import Manifold
 
+from ..geometry.embedding import Embedding
 from ..geometry.frame import Curve, Frame, FrameT, Point, Vector
 from ..geometry.matrices import Array
 from ..interior.block import Block
@@ -229,6 +230,9 @@ class Set(Generic[FrameT]):
     limits: tuple[Array, Array] | None = None
     #: If the set may be small beside its points: given a frame, its width as a share of the unit.
     extent: Callable[[Any], float] | None = None
+
+    #: If it may have no inside: gives the same set on the face that holds it, and that face.
+    reduced: Callable[[], tuple["Set", Embedding] | None] | None = None
 
     #: Whether it is the whole manifold, for want of an oracle; and whether a user's code is in it.
     is_free = is_users = False

@@ -18,7 +18,7 @@ from ..geometry.manifolds import are_equal, is_a, is_finite
 from ..inputs import brief, in_double, read_array
 from .linearity import Linearity
 from .tape import Map, Tape
-from .view import View
+from .view import Faces, View
 
 
 class StructuredProblem(Problem):
@@ -87,6 +87,13 @@ class Objective:
         self.checks_cost, self.first_size = True, math.inf
         self._linearity = Linearity() if reuses and self.is_euclidean and not self._own else None
         self._preconditioned = not _is_pymanopts(problem.preconditioner)
+        if isinstance(view, Faces):  # what is Riemannian belongs to the user's manifold
+            self._has_hessian, self._preconditioned = self._euclidean_hessian, False
+            if not self.is_euclidean:
+                raise ValueError(
+                    "The oracle's set has no inside, so the problem's riemannian_gradient does not "
+                    "serve. Give it a euclidean_gradient instead, or let a backend derive one."
+                )
         # autograd warns when asked for the Hessian of a linear cost, so wait for a sign of another.
         self._first_gradient: Vector | None = None
         self.is_curved = not self.is_euclidean
@@ -104,7 +111,7 @@ class Objective:
 
     def cost(self, point: Point, expects_gradient: bool = False) -> float:
         self.cost_evaluations += 1
-        self._backward, theirs = None, self.view.outward(point)
+        self._backward, theirs = None, self.view.theirs(point)
         if not (expects_gradient and self._tape and self._is_derived) or self.is_linear:
             return _real_number(self._problem.cost(theirs))
         (value,), backward = self._tape.forward(self._listed(theirs))
@@ -150,7 +157,7 @@ class Objective:
             given = self._joined(self._tape.gradient(traced[1]))
         else:
             kind = "euclidean" if self.is_euclidean else "riemannian"
-            given = getattr(self._problem, f"{kind}_gradient")(self.view.outward(point))
+            given = getattr(self._problem, f"{kind}_gradient")(self.view.theirs(point))
         given = _owned(self.manifold, point, self.view.inward(given))
         if self._multiples:
             given = self._joined(list(map(_divided, self._listed(given), self._multiples)))
@@ -200,7 +207,7 @@ class Objective:
             tangent = frame.join([f.manifold.embedding(f.point, part) for f, part in parts])
         if self._tape and not (self._second and self._second[0] is frame):
             self._second = None  # one graph in memory at a time
-            self._second = frame, self._tape.hessian(self._listed(self.view.outward(frame.point)))
+            self._second = frame, self._tape.hessian(self._listed(self.view.theirs(frame.point)))
         function = self._taped_hessian if self._tape else problem.euclidean_hessian
         return frame.hessian_from_euclidean(vector, given, self._applied(function, frame, tangent))
 
@@ -211,7 +218,7 @@ class Objective:
     def _applied(self, function: Callable[..., Any], frame: Frame, vector: Vector) -> Vector:
         """One of the problem's operators on vectors. It may write into the one that it is given."""
         point, view = frame.point, self.view
-        image = function(view.outward(point), view.outward(_owned(self.manifold, point, vector)))
+        image = function(view.theirs(point), view.outward(_owned(self.manifold, point, vector)))
         return _owned(self.manifold, point, view.inward(image))
 
     def _listed(self, value: Any) -> Any:

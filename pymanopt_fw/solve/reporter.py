@@ -135,12 +135,13 @@ class Reporter:
             hessian_evaluations=objective.hessian_evaluations,
             time=time.time() - self._began,
             log=self._output.log,
+            rank=verdict.rank,
             _singular=verdict.singular,
         )
 
     def _describe(self, iterate: Iterate, step: Step | None, bound: float | None) -> dict[str, Any]:
         return {
-            "point": iterate.objective.view.outward(iterate.point),
+            "point": iterate.objective.view.theirs(iterate.point),
             "cost": iterate.cost,
             "gradient_norm": iterate.gradient_norm,
             "gap": self.certificate.vertex(iterate).gap if iterate.is_sound() else math.nan,

@@ -4,6 +4,7 @@ import enum
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
@@ -57,6 +58,9 @@ class FrankWolfeResult(CountedResult):
         hessian_evaluations: Every product with the problem's own Hessian. Differences of gradients
             that stand in for one count as gradients.
         active: The constraints that are at their limits, by name, with their multipliers.
+        rank: If the run has converged to a singular point, its rank; with copies, an array of them.
+            On a product, a list with ``None`` for each factor that is no positive definite matrix.
+            Otherwise ``None``.
     """
 
     gap: float
@@ -64,6 +68,7 @@ class FrankWolfeResult(CountedResult):
     status: Status
     hessian_evaluations: int = 0
     active: dict[str, ActiveConstraint] = field(default_factory=dict)
+    rank: Any = None
     #: If the run has converged to a singular point, that outcome in words.
     _singular: str = field(default="", repr=False)
 

@@ -13,6 +13,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ..geometry.frame import Point
 from ..inputs import read_point
 from ..inputs.clock import OutOfTimeError, grace
+from ..oracles.flat import on_faces
 from ..oracles.product import region_of, stacked
 from ..oracles.protocol import LinearOracle
 from ..oracles.region import Region
@@ -69,9 +70,11 @@ class Run:
         if settings.min_gap is not None:
             self._posed = optimizer, problem, partial(MinGap, gap=settings.min_gap)
         with grace():
-            if region or not (settings.corrective and self._pose_stacked(initial_point)):
-                region = region or region_of(settings.oracle, problem.manifold)
+            if region:
                 self._pose(region, initial_point, None)
+            elif not (settings.corrective and self._pose_stacked(initial_point)):
+                region = region_of(settings.oracle, problem.manifold)
+                self._pose(*on_faces(region, initial_point, problem.cost))
         self._reporter = Reporter(optimizer, settings._asdict(), self._certificate, began)
         self.objective.checks_cost = self._corrective or self._reporter.is_heard
 
@@ -104,14 +107,14 @@ class Run:
             if found := stacked(self._settings.oracle, manifold):
                 oracle, view = found
                 if point is not None:
-                    point = view.inward(read_point(point, manifold, "point", definite=False))
+                    point = view.ours(read_point(point, manifold, "point", definite=False))
                 self._pose(region_of(oracle, view.manifold), point, view)
                 return True
         return False
 
     def _solve_apart(self, found: Verdict) -> Verdict:
         before, iterations, manifold = self.objective, self.iterations, self._posed[1].manifold
-        point = before.view.outward(found.iterate.point)
+        point = before.view.theirs(found.iterate.point)
         self._pose(region_of(self._settings.oracle, manifold), point, None)
         self.objective.count(before)
         self._stopping.iterations, self._reporter.certificate = iterations, self._certificate

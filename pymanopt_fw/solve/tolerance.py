@@ -46,6 +46,10 @@ class Tolerance:
         """About how far above its least the cost may be left."""
         return 0.0
 
+    def aim(self, cost: float) -> float:
+        """Roughly the same, from the cost alone."""
+        return DIGITS * abs(cost)
+
     def noise(self, iterate: Iterate) -> float:
         """The part of that which is lost in rounding."""
         return 0.0
@@ -254,6 +258,9 @@ class MinGap(Tolerance):
     ) -> None:
         super().__init__(certificate, region, start)
         self._digits, self._gap = Digits(certificate, region, start), gap
+
+    def aim(self, cost: float) -> float:
+        return max(self._gap, super().aim(cost) / 100)
 
     def is_met(self, state: State) -> bool:
         certificate, (iterate, step), move = self._certificate, state[:2], state.next_move

@@ -1,7 +1,7 @@
 """What a run that has stopped tells its user."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class Verdict(NamedTuple):
     #: Whether there is a bound to report, and whether it covers only the points nearby.
     has_bound: bool = True
     is_bound_local: bool = False
+    rank: Any = None
 
     @property
     def converged(self) -> bool:
@@ -88,19 +89,31 @@ def verdict(
     if outcome.fault:
         return Verdict(iterate, step, Status.STALLED, outcome.fault, has_bound=False)
 
-    converged, singular = status is Status.CONVERGED, ""
+    converged, singular, rank = status is Status.CONVERGED, "", None
     if converged and _is_singular(outcome.state):
         is_closed = all(part.factor and part.factor.is_bounded for part in region.parts)
         status = (not is_closed and divergence(region, iterate)) or Status.SINGULAR
     elif status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
-    if status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate)):
-        state = outcome.state._replace(iterate=iterate)
-        ranks = (not region.has_models and _ranks(state, None)) or _ranks(state, start)
-        singular = "converged to a singular point" + f", of {ranks}" * bool(ranks)
+    state, view = outcome.state._replace(iterate=iterate), iterate.objective.view
+    is_at_edge = status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate))
+    factors = enumerate(iterate.frame.factors)
+    faces = [view.face(index) for index, own in factors if isinstance(own, PositiveFrame)]
+    is_flat = any(face and face.nullity for face in faces)
+    if is_at_edge or (status is Status.CONVERGED and is_flat):
+        losses = _losses(state, None) if is_at_edge and not region.has_models else []
+        if is_at_edge and not any(np.any(lost) for lost in losses):
+            losses = _losses(state, start)
+        rank, words = _rank(iterate, losses)
+        status, singular = (
+            Status.SINGULAR,
+            "converged to a singular point" + f", of {words}" * bool(words),
+        )
     if status is Status.CONVERGED or singular:
         is_local = certificate.is_inflated(iterate, tolerance.useful_bound(iterate))
-        return Verdict(iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local)
+        return Verdict(
+            iterate, step, status, _LOOSE_LIMIT * is_local, singular, True, is_local, rank
+        )
     if status is Status.STALLED and certificate.has_poor_vertex(iterate):
         return Verdict(iterate, step, status, _POOR_VERTEX)
     way = describe_growth(region, iterate) if status is Status.UNBOUNDED else ""
@@ -127,32 +140,47 @@ def _is_singular(state: State) -> bool:
     return any(rank is not None and rank.min() < own.point.shape[-1] for rank, own in pairs)
 
 
-def _ranks(state: State, start: Iterate | None) -> str:
-    """A direction has vanished if it is lost in rounding, or the run was still shrinking it.
+def _losses(state: State, start: Iterate | None) -> list[Any]:
+    """For each factor, how many directions are lost in rounding, or were still being shrunk.
 
-    Where no step shows that, as with a conic solver, it is a small share of the ``start``'s.
+    Where no step shows that, as with a conic solver, they are a small share of the ``start``'s.
     """
-    frame, direction, found = state.iterate.frame, state.remainder, []
+    frame, direction, found = state.iterate.frame, state.remainder, list[Any]()
     if direction is None and state.step and state.step.kind != "factor" and not start:
         direction = -1.0 * frame.difference(state.step.origin.point)
     for index, factor in enumerate(frame.factors):
+        lost: Any = 0
         move = None if direction is None else frame.split(direction)[index]
         if isinstance(factor, PositiveFrame):
-            n, known = factor.point.shape[-1], state.ranks[index] if state.ranks else None
-            lost = _below_gap(factor.point) if known is None else n - known
+            known = state.ranks[index] if state.ranks else None
+            lost = _below_gap(factor.point) if known is None else factor.point.shape[-1] - known
             # A long step onto the boundary has shrunk much else.
-            if move is not None and (state.remainder is not None or not lost.all()):
+            if move is not None and (state.remainder is not None or not np.all(lost)):
                 lost = np.maximum(lost, (np.linalg.eigvalsh(move) < -_SHRINKING).sum(axis=-1))
             if start:
                 ratios = np.linalg.eigvalsh(factor.coordinates(frame.split(start.point)[index]))
                 lost = np.maximum(lost, (ratios > _SHRINKING / _SMALL).sum(axis=-1))
-            for place, own in state.iterate.objective.view.shares(index, n - lost):
-                if (ranks := np.unique(own))[0] < n:
-                    rank = f"{ranks[0]}" + f" to {ranks[-1]}" * (len(ranks) > 1)
-                    found.append(
-                        f"rank {rank} of {n}" + f" in factor {place}" * (factor is not frame)
-                    )
-    return brief(", ".join(found))
+        found.append(lost)
+    return found
+
+
+def _rank(iterate: Iterate, losses: list[Any]) -> tuple[Any, str]:
+    """The result's ``rank``, and in words those that are not full."""
+    frame, view, ranks, words = iterate.frame, iterate.objective.view, dict[int, Any](), []
+    for index, factor in enumerate(frame.factors):
+        if not isinstance(factor, PositiveFrame):
+            ranks |= dict.fromkeys(view.places(index))
+            continue
+        face, copies = view.face(index), np.zeros(factor.point.shape[:-2], int)
+        n = len(face.basis) if face else factor.point.shape[-1]
+        lost = copies + (losses[index] if losses else 0) + (face.nullity if face else 0)
+        for place, own in view.shares(index, n - lost):
+            ranks[place] = own if np.ndim(own) else int(own)
+            if (sizes := np.unique(own))[0] < n:
+                span = f"{sizes[0]}" + f" to {sizes[-1]}" * (len(sizes) > 1)
+                words.append(f"rank {span} of {n}" + f" in factor {place}" * (factor is not frame))
+    listed = [ranks[place] for place in sorted(ranks)]
+    return listed[0] if frame.factors[0] is frame else listed, brief(", ".join(words))
 
 
 def _below_gap(point: Array) -> Array:

@@ -26,8 +26,8 @@ from .state import Goal, State, Steps
 _FEW_UNKNOWNS = 150
 #: The steps of the first stage. They double, up to a most that depends on what a new stage costs.
 _FIRST, _MOST, _MOST_IF_CHEAP = 5, 40, 160
-#: Until the tolerance has refused a point, the error aims at this share of the cost.
-_AIM, _LINEAR_AIM = 2e-9, 1e-10
+#: Until the tolerance has refused a point, the error aims at this share of the run's aim.
+_AIM, _LINEAR_AIM = 0.2, 0.01
 #: A run of Newton steps costs about this many calls, times the root of n over the rank.
 _PRICE = 500
 #: While each step leaves less than this share of the error, the model needs no new fit.
@@ -83,7 +83,7 @@ def _stages(iterate: Iterate, region: Region, goal: Goal) -> Generator[State, No
     )
     share = _LINEAR_AIM if stage.is_linear else _AIM
     most = math.inf if stage.has_factors else goal.allowed_error(iterate)
-    error = stage.begin(iterate, aim := min(share * iterate.size, most), refits=True)
+    error = stage.begin(iterate, aim := min(share * goal.aim(iterate.size), most), refits=True)
     refits, refusals = True, 0
     while True:
         end = Iterate.trial(objective, stage.take(steps), iterate.frame)
@@ -92,7 +92,7 @@ def _stages(iterate: Iterate, region: Region, goal: Goal) -> Generator[State, No
         if not stage.has_factors:
             end = goal.rescaled(end)
             most = min(most * 1e4, goal.allowed_error(end))
-        aim = min(share * abs(end.cost), most) or aim
+        aim = min(share * goal.aim(end.cost), most) or aim
         before, error = error, stage.begin(end, aim, refits)
         refits = error > before * _FAST**steps
         if not error < math.inf or objective.is_linear != stage.is_linear:

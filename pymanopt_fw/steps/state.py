@@ -50,6 +50,9 @@ class Goal(Protocol):
     def allowed_error(self, iterate: Iterate) -> float:
         """About how far above its least the cost may be left."""
 
+    def aim(self, cost: float) -> float:
+        """Roughly the same, from the cost alone."""
+
     def noise(self, iterate: Iterate) -> float:
         """The part of that which is only rounding."""
 

@@ -332,8 +332,9 @@ def reference(case):
 @pytest.mark.parametrize("seed", sorted({623, 1332, *campaign(40, 2000)}))
 def test_a_random_set_agrees_with_clarabel(seed):
     case = draw(seed)
-    if case.kind in ("empty", "flat"):
-        with pytest.raises(ValueError, match="empty|no interior|diagonal must be a positive"):
+    is_singular = case.kind == "flat" and np.linalg.eigvalsh(case.anchor)[0] < 1e-12
+    if case.kind == "empty" or (is_singular and case.cost_name == "likelihood"):
+        with pytest.raises(ValueError, match="empty|only singular|diagonal must be a positive"):
             solve(case.problem(), case.oracle(), max_time=20)
         return
     result = solve(case.problem(), case.oracle(), log_verbosity=1, max_time=20)
@@ -344,6 +345,10 @@ def test_a_random_set_agrees_with_clarabel(seed):
         # Along a thin ray, log det holds steps short as a barrier would, and no verdict may come.
         is_undecided = result.status is Status.MAX_ITERATIONS and case.cost_name == "likelihood"
         assert result.status is Status.UNBOUNDED or is_undecided, str(result)
+        return
+    if case.kind == "flat":  # Clarabel needs an inside. test_flat_sets.py reduces sets by hand.
+        at_anchor = case.cost(case.anchor + 0 * case.data)
+        assert result.converged and result.cost <= at_anchor + 1e-7 * max(1, abs(at_anchor))
         return
     optimum, accurate = reference(case)
     scale = max(1, abs(optimum))

@@ -90,9 +90,9 @@ def test_an_empty_set_of_inequalities_names_the_rows():
         solve(likelihood(np.eye(3)), oracle)
 
 
-def test_a_flat_set_names_its_direction():
+def test_a_likelihood_is_refused_on_a_set_of_singular_matrices():
     oracle = SpectrahedronOracle(diagonal=1, linear=([outers(np.array([[1, -1, 0.0]]))[0]], 0))
-    with pytest.raises(ValueError, match=r"flat.*v = \[ ?-?1\., +-?1\., +0\.\].*B Y B"):
+    with pytest.raises(ValueError, match="only singular matrices, and the cost is not finite"):
         solve(likelihood(np.eye(3)), oracle)
 
 

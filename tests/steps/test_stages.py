@@ -157,6 +157,13 @@ def test_an_answer_is_a_start_that_needs_no_step(rng):
     assert again.gradient_evaluations < first.gradient_evaluations / 2
 
 
+def test_a_loose_min_gap_saves_calls(rng):
+    problem, oracle = weighted(rng, SPD(30), (30, 30)), SpectrahedronOracle(diagonal=1)
+    tight, loose = solve(problem, oracle)[0], solve(problem, oracle, min_gap=0.1)[0]
+    assert loose.converged and loose.cost - tight.cost <= loose.gap_bound <= 0.1
+    assert loose.gradient_evaluations < 0.8 * tight.gradient_evaluations
+
+
 def test_limits_stop_the_stages_at_a_feasible_point_with_a_true_bound(rng):
     problem, oracle = weighted(rng, SPD(30), (30, 30)), SpectrahedronOracle(diagonal=1)
     least = solve(problem, oracle)[0].cost

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.basis import Basis
+from ...geometry.embedding import Embedding
 from ...geometry.frame import Frame, Point, Vector, only
+from ...geometry.manifolds import resized
 from ...geometry.matrices import Array, outer
 from ...geometry.positive import PositiveFrame
 from ..interval.contact import matrix_rays
@@ -31,6 +34,7 @@ from ..set import (
 )
 from .members import Members
 from .program import ROUNDING, Program
+from .reduction import on_face
 from .refinement import Request, is_met
 from .solvers import SolveError, UnboundedError
 from .start import start_or_blame
@@ -75,8 +79,20 @@ class ConicSet(Set):
         # The first full point that was asked about, and the last Newton subproblem.
         self._first = np.zeros(0)
         self._newton: Minimum | None = None
+        if len(self._basis.pieces) == 1 and self._basis.pieces[0].packing:
+            self.reduced = (
+                None if self._basis.is_product else partial(self._on_face, constraints, penalty)
+            )
         # A point with its gradient, at which Newton steps have found so little left to gain.
         self._settled = b"", math.inf
+
+    def _on_face(self, *functions: Callable | None) -> tuple[Set, Embedding] | None:
+        rows = self._problems.compiled.program.rows
+        if not (found := on_face(self._statement, self._basis, rows, *functions)):
+            return None
+        face, constraints, penalty = found
+        manifold = resized(self.manifold, len(face.kept))
+        return ConicSet(manifold, constraints, penalty, self._solver), face
 
     def start(self, level: float | None = None) -> Point:
         if self._start is None:

@@ -147,5 +147,5 @@ def _blame(count: int, start_with: Callable[[list[int]], object], cause: str) ->
     names += " leave" if len(guilty) > 1 else " leaves"
     return ValueError(
         f"{names} {fault(guilty) or cause}. Loosen a constraint. If the matrix is meant to be "
-        "singular, write it as B @ Y @ B.T and solve for the smaller Y."
+        "singular, say so by linear constraints, with the oracle on that one matrix."
     )

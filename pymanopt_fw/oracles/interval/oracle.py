@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cache, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from ...geometry.interval import Interval, check_order
-from ...geometry.manifolds import POSITIVE, is_a, point_shape
+from ...geometry.manifolds import POSITIVE, is_a, point_shape, resized
 from ...geometry.matrices import Array, compose, hermitian
 from ...geometry.positive import PositiveFrame
 from ...inputs import MAX_SIZE, brief, check_labels, fit_bound, read_choice, read_number, read_side
 from ...interior.matrices import MatrixBlock
 from ..adapter import ProjectingOracle, shown
+from ..flat import FlatSet, face_of
 from ..set import (
     EUCLIDEAN,
     FAR,
@@ -48,7 +49,7 @@ class IntervalOracle(ProjectingOracle):
     Args:
         lower: A positive definite (n, n) matrix, a (k, n, n) stack with one for each copy, or a
             number, which stands for that multiple of the identity. ``None`` or 0 is no limit.
-        upper: Likewise. ``None`` or infinity is no limit.
+        upper: Likewise. ``None`` or infinity is no limit. With no lower limit, it may be singular.
         method: ``"linearized"`` gives a vertex that always descends. ``"sign"`` is Theorem 4.1
             of Weber and Sra, for reproducing their paper; it can point uphill.
         accuracy: If given, improve the linearized vertex until its gap is within this share of
@@ -81,7 +82,15 @@ class IntervalOracle(ProjectingOracle):
 
     def _set(self, manifold: Manifold) -> Set:
         interval = self._sides.on(manifold, "IntervalOracle")
-        return IntervalSet(manifold, interval, self._method, self._accuracy)
+        return interval_set(manifold, interval, self._method, self._accuracy)
+
+
+def interval_set(manifold: Manifold, interval: Interval, *options: Any) -> Set:
+    """Below a singular upper bound, every matrix is singular."""
+    if interval.lower is not None or not interval.is_singular:
+        return IntervalSet(manifold, interval, *options)
+    face, inner = face_of(interval, None)
+    return FlatSet(manifold, IntervalSet(resized(manifold, len(face.kept)), inner, *options), face)
 
 
 class IntervalSet(Set[PositiveFrame]):
@@ -170,7 +179,8 @@ class IntervalSet(Set[PositiveFrame]):
 class Sides:
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
         check_labels(lower=lower, upper=upper)
-        self.lower, self.upper = read_side(lower, "lower"), read_side(upper, "upper")
+        self.lower = read_side(lower, "lower")
+        self.upper = read_side(upper, "upper", semidefinite=self.lower is None)
         if self.lower is not None and self.upper is not None:
             check_order(self.lower, self.upper)
         self._fitted: dict[object, Interval] = {}

@@ -1,20 +1,24 @@
 """The user's constraints as real rows on one size of matrix, and the way back to their names."""
 
+import copy
 import math
 
 import numpy as np
 import scipy.sparse
 
-from ...geometry.matrices import Array, diagonal
+from ...geometry.embedding import Embedding
+from ...geometry.matrices import Array, diagonal, stacked
 from ...geometry.packing import packing_of
 from ...interior.elimination import Matrix
 from ...interior.gram import dense
-from ...interior.rows import Rows, channel_units
+from ...interior.rows import Rows, channel_units, independent
 from ..set import Active
 from .arguments import Arguments
 
 #: A part of a row or of its value that is this small a share is rounding, even in single precision.
 _ROUNDING = 1e-6
+#: On a face, terms that cancel to this share would cancel wholly if the face were exact.
+_CANCELLED = 1e-8
 _KINDS = "trace", "diagonal", "entries", "linear"
 
 
@@ -52,7 +56,52 @@ class Constraints:
         self.matrix.eliminate_zeros()
         self.matrix.sort_indices()
         self.low, self.high, owners, self._turns = map(np.concatenate, columns)
-        self.owners = owners.astype(int)
+        self.owners, self._given = owners.astype(int), (self.matrix, self.packing)
+        self._is_equality = self.low == self.high
+
+    def pinned(self, sides: Array) -> "Constraints":
+        """With some rows held at their upper limit, for a side of 1, or at their lower."""
+        other = copy.copy(self)
+        other.low = np.where(sides > 0, self.high, self.low)
+        other.high = np.where(sides < 0, self.low, self.high)
+        return other
+
+    def on(self, face: Embedding, identity: Array) -> "Constraints":
+        """The rows on a face's Y. One that vanishes, or that others now settle, is set free."""
+        other, (n, rank), count = copy.copy(self), face.basis.shape, len(self.low)
+        other.packing, basis = packing_of(identity), scipy.sparse.csr_array(face.basis)
+        matrices = (self.matrix @ self.packing.traces().conj().T).reshape(-1, n).tocsr()
+
+        def pulled(matrices: Matrix, basis: Matrix, traces: Matrix) -> Matrix:
+            left = scipy.sparse.kron(scipy.sparse.eye_array(count), basis.conj().T, "csr")
+            return ((left @ (matrices @ basis)).reshape(count, rank**2).tocsr() @ traces).real
+
+        rows = pulled(matrices, basis, other.packing.traces())
+        terms = pulled(abs(matrices), abs(basis), abs(other.packing.traces()))
+        other.matrix = scipy.sparse.csr_array(rows.multiply(abs(rows) > _CANCELLED * terms))
+        other.matrix.eliminate_zeros()
+        other.matrix.sort_indices()
+        base = self.packing.pack(face.base)
+        shift, slack = self.matrix @ base, _CANCELLED * (abs(self.matrix) @ np.abs(base))
+        low, high = (
+            np.where(np.abs(b - shift) > slack, b - shift, 0) for b in (self.low, self.high)
+        )
+        equal, sizes = np.flatnonzero(low == high), other.packing.products(face.units)
+        scaled = other.matrix[equal] * sizes
+        lengths = np.sqrt((terms[equal] * sizes).power(2).sum(axis=1)) + 1e-300
+        kept = independent(scipy.sparse.diags_array(1 / lengths) @ scaled, _CANCELLED)
+        is_free = np.isin(np.arange(count), np.delete(equal, kept))
+        is_free |= np.diff(other.matrix.indptr) == 0
+        other.low, other.high = np.where(is_free, -np.inf, low), np.where(is_free, np.inf, high)
+        return other
+
+    def are_met(self, point: Array, share: float) -> bool:
+        """To within a share of their terms."""
+        point = stacked(point)[0]
+        units = np.sqrt(np.abs(diagonal(point)))
+        values = self.matrix @ self.packing.pack(point)
+        slack = share * (abs(self.matrix) @ self.packing.products(units))
+        return bool(((self.low - slack <= values) & (values <= self.high + slack)).all())
 
     def rows(self, chosen: Array | None = None) -> Rows:
         if chosen is None:
@@ -73,7 +122,7 @@ class Constraints:
     def active(self, origins: Array, rates: Array, holds: Array) -> Active:
         """From the multipliers of some rows, and whether each is at a limit. Others' are zero."""
         shape, found = (*rates.shape[:-1], len(self.low)), {}
-        multipliers, counts = np.zeros(shape), np.zeros(shape, bool) | (self.low == self.high)
+        multipliers, counts = np.zeros(shape), np.zeros(shape, bool) | self._is_equality
         multipliers[..., origins], counts[..., origins] = rates * holds, holds
         for kind, name in enumerate(_KINDS):
             own = np.flatnonzero(np.minimum(self.owners, 3) == kind)
@@ -81,8 +130,8 @@ class Constraints:
             if not (touches := counts[..., own[self._turns[own] == 1]]).any():
                 continue
             if name in ("diagonal", "entries"):
-                flat = multipliers[..., own].reshape(-1, len(own)) @ self.matrix[own]
-                matrix = self.packing.unpack(flat.reshape(*shape[:-1], -1))
+                flat = multipliers[..., own].reshape(-1, len(own)) @ self._given[0][own]
+                matrix = self._given[1].unpack(flat.reshape(*shape[:-1], -1))
                 rate = diagonal(matrix) if name == "diagonal" else matrix
             else:
                 places, turns = self.owners[own] - kind, np.real_if_close(self._turns[own])

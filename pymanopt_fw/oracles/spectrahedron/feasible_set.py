@@ -35,6 +35,9 @@ class FeasibleSet:
         enclosure: The bounds, with the upper one lowered to any limit that rows put on the trace.
         numbers: The bounds as numbers, if they are such and the rows allow a quick projection.
         is_practical: Whether the interior method's equations fit in memory.
+
+    Raises:
+        Conflict: If it has no inside.
     """
 
     def __init__(self, interval: Interval, constraints: Constraints, identity: Array) -> None:
@@ -46,9 +49,9 @@ class FeasibleSet:
             if not (self.is_practical or self.numbers):
                 raise Conflict
             self.centre = find_inside(interval, rows, identity, search=self.is_practical)
-        except Conflict as conflict:
+        except Conflict:
             if self.is_practical:
-                raise explain(conflict, interval, constraints, identity) from None
+                raise
             raise ValueError(
                 f"The set has {len(rows):,} independent rows, and its fixed and tied entries leave "
                 f"{rows.elimination.basis.shape[1]:,} unknowns. That is past the limit: one of the "
@@ -135,25 +138,10 @@ def explain(
         for owner in sorted(_at_odds(conflict, interval, constraints, identity))
     ]
     listed = in_words(names) + (" are at odds" if names[1:] else " cannot be met")
-    them = "them" if names[1:] else "it"
-    cause = (
-        f"No positive definite matrix meets {them} with room to spare. Relax or drop a constraint. "
-        "If two limits pin a value between them, give that value as one equality."
+    return ValueError(
+        f"The set is empty, or so nearly that rounding decides: {listed}. Relax or drop a "
+        "constraint."
     )
-    if conflict.flat:
-        side, directions = conflict.flat
-        first = directions[:, 0] / directions[np.abs(directions[:, 0]).argmax(), 0]
-        shown = np.array2string(
-            first.round(3) + 0.0, threshold=30, max_line_width=10**4, separator=", "
-        )
-        slack = f"(X - {side})" if getattr(interval, side) is not None else "X"
-        more = f", one of {directions.shape[1]} such directions" * (directions.shape[1] > 1)
-        cause = (
-            f"The set is flat: every X in it has {slack} v = 0 for v = {shown}{more}. Relax a "
-            f"constraint; or write {slack.strip('()')} = {'-' * (side == 'upper')}B Y B*, where "
-            "B's columns are a basis orthogonal to such directions, and solve for the smaller Y."
-        )
-    return ValueError(f"The set is empty or has no interior: {listed}. {cause}")
 
 
 def _at_odds(

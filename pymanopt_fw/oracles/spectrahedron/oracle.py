@@ -11,12 +11,11 @@ from ...geometry.manifolds import point_shape
 from ...geometry.matrices import stacked
 from ...inputs import check_labels
 from ..adapter import ProjectingOracle
-from ..interval.oracle import IntervalSet, Sides, identity_on, stacked_sides
+from ..interval.oracle import Sides, identity_on, interval_set, stacked_sides
 from ..set import Set
 from .arguments import Arguments
 from .constraints import Constraints
-from .feasible_set import FeasibleSet
-from .set import SliceSet
+from .reduction import Reduced
 
 
 class SpectrahedronOracle(ProjectingOracle):
@@ -38,7 +37,7 @@ class SpectrahedronOracle(ProjectingOracle):
             If Aᵢ is not Hermitian, tr(AᵢX) is complex: bᵢ may be too, and both parts are met.
 
     Raises:
-        ValueError: On first use, if the set is empty or has no interior.
+        ValueError: On first use, if the set is empty.
     """
 
     def __init__(
@@ -54,7 +53,7 @@ class SpectrahedronOracle(ProjectingOracle):
         check_labels(lower=lower, upper=upper, entries=entries, diagonal=diagonal)
         self._sides = Sides(lower, upper)
         self._arguments = Arguments(trace, diagonal, entries, linear)
-        self._fitted: dict[object, FeasibleSet] = {}
+        self._fitted: dict[object, Reduced] = {}
 
     def __repr__(self) -> str:
         return f"SpectrahedronOracle({self._sides}{self._arguments})"
@@ -74,9 +73,6 @@ class SpectrahedronOracle(ProjectingOracle):
             identity = identity_on(manifold)
             constraints = Constraints(self._arguments, stacked(identity)[0])
             if not len(constraints.low):
-                return IntervalSet(manifold, interval)
-            self._fitted[key] = FeasibleSet(interval, constraints, identity)
-        feasible = self._fitted[key]
-        return (
-            SliceSet(manifold, feasible) if len(feasible.rows) else IntervalSet(manifold, interval)
-        )
+                return interval_set(manifold, interval)
+            self._fitted[key] = Reduced(interval, constraints, identity)
+        return self._fitted[key].set_on(manifold)

@@ -323,23 +323,19 @@ def test_the_multipliers_of_a_condition_number(sides):
     [
         ({"lower": 0.1, "upper": 5, "trace": 4, "diagonal": 1}, "trace and diagonal are"),
         ({"lower": 2, "upper": 5, "trace": 4, "entries": pair(0)}, "lower and trace are"),
-        ({"lower": 1, "upper": 5, "diagonal": 1}, "lower and diagonal are"),
         ({"lower": 0.1, "upper": 2, "trace": (7, None)}, "upper and trace are"),
         ({"diagonal": 1, "entries": pair(1.2), "trace": (1, 9)}, "diagonal and entries are"),
-        ({"upper": 9, "diagonal": 1, "entries": pair(1)}, "diagonal and entries are"),
         ({"diagonal": 1, "entries": np.eye(3) * 2}, "diagonal and entries are"),
         ({"trace": -1}, "trace cannot"),
-        ({"trace": 0}, "trace cannot"),
         (
-            {"trace": (3, None), "linear": ([np.diag([1, 0, 0]), np.eye(3)], None, [5, 3])},
+            {"trace": (3.1, None), "linear": ([np.diag([1, 0, 0]), np.eye(3)], None, [5, 3])},
             r"trace and linear\[1\] are",
         ),
-        ({"lower": 1, "upper": np.diag([1, 2, 2]), "trace": 4}, "lower and upper are"),
     ],
 )
-def test_a_set_with_no_inside_names_the_constraints_at_odds(arguments, names):
+def test_an_empty_set_names_the_constraints_at_odds(arguments, names):
     problem = nearest(INVALID)
-    with pytest.raises(ValueError, match=f"empty or has no interior: {names}"):
+    with pytest.raises(ValueError, match=f"empty, or .*: {names}"):
         solve(problem, SpectrahedronOracle(**arguments))
     assert not problem.calls
 
