@@ -171,7 +171,7 @@ def test_comparisons(run, name, tmp_path):
 )
 def test_benchmarks(run, command):
     printed, _ = run(*f"benchmarks/{command}".split())
-    assert re.search(r"\d\.\dx \|", printed) and "MISSED" not in printed
+    assert re.search(r"\d\.\d+x \|", printed) and "MISSED" not in printed
 
 
 @pytest.mark.parametrize("name", ["ConjugateGradient", "SteepestDescent", "LBFGS", "plain RFW"])
