@@ -213,7 +213,7 @@ def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit:
         "L-BFGS-B's",
     )
     header("Problem", "n", "Rows", *WORK_TITLES, *titles, "CVXPY's")
-    solved, wins, ratios = 0, [], []
+    solved, wins, ratios, boxes = 0, [], [], []
     for name, make in cases:
         run = ours(case := make(), max_time)
         optimum, source = reference(case, run, limit)
@@ -225,6 +225,9 @@ def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit:
         solved += good
         if case.cone:
             wins.append(good and seconds < times[best][0])
+        elif good:  # in a box we go on until only rounding is left, so ask that of the peer too
+            tight = isolated(partial(peer, case, "L-BFGS-B", TOLERANCES["L-BFGS-B"][-1]), 3 * limit)
+            boxes.append(f"{name}, {case.n}: {tight.get('seconds', math.nan) / seconds:.2f}x")
         if good and conic:
             ratios.append((min(conic)[0] / seconds, ratio(conic, seconds), name))
         if "cost" in run:
@@ -237,6 +240,8 @@ def compare(cases: list[tuple[str, Callable[[], Case]]], max_time: float, limit:
         line(name, case.n, case.rows, *shown)
     print(f"\nConverged to {ACCURACY:g} on {solved} of {len(cases)}.")
     print(f"Fastest on {sum(wins)} of {len(wins)} matrix problems.")
+    if boxes:
+        print("L-BFGS-B's time to rounding, over ours:", "; ".join(boxes))
     if ratios:
         print("Of those solved, CVXPY's time over ours is least on {2}: {1}.".format(*min(ratios)))
 

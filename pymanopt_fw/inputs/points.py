@@ -18,6 +18,7 @@ from ..geometry.matrices import (
     EPS,
     Array,
     adjoint,
+    compose,
     diagonal,
     diagonal_matrix,
     hermitian,
@@ -244,10 +245,12 @@ def read_side(value: Any, name: str, semidefinite: bool = False) -> Array | None
         if not (semidefinite and array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]):
             raise
         # It passes if it is definite once rounding is added to its diagonal.
+        rounding = array.shape[-1] * max(4 * precision(array), 1e-13)
         variances = diagonal(array := in_double(array))
         lift = np.where(variances == 0, variances.max(initial=0) * ~array.any(axis=-1), variances)
-        read_bound(array + diagonal_matrix(lift * 1e-13 * array.shape[-1]), name)
-        return hermitian(array)
+        read_bound(array + diagonal_matrix(lift * rounding), name)
+        values, axes = np.linalg.eigh(hermitian(array) / outer(np.sqrt(lift)))
+        return hermitian(compose(values * (values > rounding), axes)) * outer(np.sqrt(variances))
 
 
 def _is_open(array: Array, name: str) -> bool:

@@ -18,6 +18,7 @@ from ..geometry.matrices import (
     diagonal_matrix,
     eigh,
     hermitian,
+    is_positive_definite,
     outer,
     stacked,
 )
@@ -48,7 +49,16 @@ class FlatSet(Set):
     start = vertex
 
     def violation(self, point: Array) -> str | None:
-        return off_face(self._face, point) or self._inner.violation(self._face.small(point))
+        return off_face(self._face, point) or self._inner.violation(
+            _inside(self._inner, self._face.small(point))
+        )
+
+
+def _inside(inner: Set, point: Array) -> Array:
+    """An exact answer may be singular on the face too. A hair towards the middle, it is not."""
+    if is_positive_definite(point) or not is_a(inner.manifold, *POSITIVE):
+        return point
+    return point + _OFF * (inner.start() - point)
 
 
 def face_of(
@@ -112,6 +122,7 @@ def on_faces(
         return region, point, None
     parts = [each[0] if each else part for each, part in zip(found, region.parts, strict=True)]
     manifold = Product([part.manifold for part in parts]) if region.is_split else parts[0].manifold
+    reduced = Region(manifold, parts)
     view = Faces(manifold, [each[1] if each else None for each in found])
     if point is not None:
         point = read_point(point, region.manifold, "initial_point", definite=False)
@@ -121,8 +132,8 @@ def on_faces(
                     f"initial_point is not feasible: {cause}. Give a point in the set, or give "
                     "none."
                 )
-        point = view.ours(point)
-    reduced = Region(manifold, parts)
+        rows = zip(view.faces, parts, reduced.split(view.ours(point)), strict=True)
+        point = reduced.join([_inside(part, own) if face else own for face, part, own in rows])
     _check_finite(cost, region, view, view.theirs(reduced.start()))
     return reduced, point, view
 

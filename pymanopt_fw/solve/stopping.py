@@ -99,6 +99,8 @@ class Stopping:
             return Status.CONVERGED
         if step and step.length < options._min_step_size:
             return self.status_without_step(state)
+        if step and step.kind == "factor":  # its points are singular on purpose
+            return self.limit()
         return self.limit() or self._divergence.status(iterate)
 
     def status_without_step(self, state: State) -> Status:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry.frame import fixed_rng
-from ..geometry.matrices import EPS, Array, diagonal, outer
+from ..geometry.matrices import EPS, Array, diagonal, outer, trace
 from ..geometry.positive import PositiveFrame
 from ..inputs import brief
 from ..oracles.region import Region
@@ -36,6 +36,8 @@ _STUCK = Status.STALLED, Status.NON_FINITE
 _SMALL, _GAP = 1e-7, 1e3
 #: It also does if the move that remains, or else the last one, takes this share of it away.
 _SHRINKING = 0.2
+#: A run has run off if its cost has fallen, and a matrix has grown, by this factor.
+_OFF = 1e30
 #: Copies are of unlike weight if their slopes plus curvatures differ by this factor.
 _UNEVEN = 1e3
 
@@ -95,6 +97,8 @@ def verdict(
         status = (not is_closed and divergence(region, iterate)) or Status.SINGULAR
     elif status in (Status.CONVERGED, Status.SINGULAR, *_STUCK):
         status = divergence(region, iterate) or status
+    if status is Status.SINGULAR and not converged and _has_run_off(iterate, start):
+        status = Status.UNBOUNDED
     state, view = outcome.state._replace(iterate=iterate), iterate.objective.view
     is_at_edge = status is Status.SINGULAR and (converged or tolerance.is_met_at_edge(iterate))
     factors = enumerate(iterate.frame.factors)
@@ -104,6 +108,9 @@ def verdict(
         losses = _losses(state, None) if is_at_edge and not region.has_models else []
         if is_at_edge and not any(np.any(lost) for lost in losses):
             losses = _losses(state, start)
+        for i, part in enumerate(region.parts if is_at_edge else ()):
+            if part.factor and part.factor.floor is None and not len(part.factor.limits):
+                losses[i] = np.maximum(losses[i], _all_lost(iterate, i))
         rank, words = _rank(iterate, losses)
         status, singular = (
             Status.SINGULAR,
@@ -134,6 +141,15 @@ def needs_factors_apart(found: Verdict) -> bool:
     return False
 
 
+def _has_run_off(iterate: Iterate, start: Iterate) -> bool:
+    """A matrix that grows without end in one direction looks singular in the others."""
+    pairs = zip(iterate.frame.factors, start.frame.factors, strict=True)
+    return iterate.cost < start.cost - _OFF * start.size and any(
+        isinstance(own, PositiveFrame) and (trace(own.point) > _OFF * trace(first.point)).any()
+        for own, first in pairs
+    )
+
+
 def _is_singular(state: State) -> bool:
     """Whether the steps have found a rank that is not full."""
     pairs = zip(state.ranks or (), state.iterate.frame.factors, strict=False)
@@ -162,6 +178,17 @@ def _losses(state: State, start: Iterate | None) -> list[Any]:
                 lost = np.maximum(lost, (ratios > _SHRINKING / _SMALL).sum(axis=-1))
         found.append(lost)
     return found
+
+
+def _all_lost(iterate: Iterate, index: int) -> Array:
+    """n for each copy that is zero. Its shape shows nothing, but its slope dwarfs its curvature."""
+    frame, slopes = iterate.frame, iterate.frame.split(iterate.gradient)
+    n, way = slopes[index].shape[-1], [0.0 * slope for slope in slopes]
+    if len(slopes) == 1 and slopes[0].ndim == 2:  # alone, it is told from the start
+        return np.array(0)
+    way[index] = way[index] + np.eye(n)
+    bends = trace(frame.split(iterate.hessian(frame.join(way)))[index])
+    return n * (trace(slopes[index]) > _GAP * np.abs(bends))
 
 
 def _rank(iterate: Iterate, losses: list[Any]) -> tuple[Any, str]:

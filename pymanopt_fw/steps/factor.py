@@ -37,6 +37,8 @@ from ..oracles.set import Factor
 #: A column is dropped if its squared length is below this share of the slope that presses on it,
 #: so that Newton's step would take it past zero a hundred times over.
 _PRESSED = 1e-2
+#: If some are, one whose squared length is below this share of the sum does not count in the rank.
+_LINGERING = 1e-8
 #: A linear cost's gradient is held sparse if at most this share of it is not zero.
 _SPARSE = 0.1
 #: Up to this order, a full eigendecomposition is as fast as Lanczos steps.
@@ -65,6 +67,7 @@ class FactorPart:
 
     limits, _is_renewed = None, False
     _model: Kronecker
+    rank: Array | None = None
 
     def __init__(self, frame: PositiveFrame, factor: Factor, gradient: Array) -> None:
         self._shape, self._set, point = frame.point.shape, factor, stacked(frame.point)
@@ -126,7 +129,11 @@ class FactorPart:
         compliance = self._compliance(slopes, lengths)
         is_kept = lengths > np.maximum(_PRESSED * compliance * pressures, 100 * EPS * total)
         y, axes = y * is_kept[:, None], y * (is_kept / np.sqrt(lengths))[:, None]
-        self.rank = is_kept.sum(-1).reshape(self._shape[:-2]) if self._set.floor is None else None
+        if self._set.floor is None:  # a column that nothing presses on may linger
+            is_seen = is_kept & (
+                (lengths > _LINGERING * total) | (is_kept.sum(-1) == y.shape[1])[:, None]
+            )
+            self.rank = is_seen.sum(-1).reshape(self._shape[:-2])
         lowest, values, missing = self._oracle(slopes, axes, residual, aim / total)
         gap = float(((residual + lowest) * (total + compliance * lowest)).sum())
         # Along a flat direction the tilt leaves a residual for good, so twice in a row will do.

@@ -79,10 +79,11 @@ def test_a_streamed_stack(mean, source, streamed, rng, tmp_path):
     np.testing.assert_allclose(mean(given, rank="auto"), by_hand(mean, matrices, basis), atol=1e-5)
 
 
-def test_channels_in_mixed_units_and_a_dead_one(rng):
+@pytest.mark.parametrize("rank", ["auto", 7])
+def test_channels_in_mixed_units_and_a_dead_one(rank, rng):
     (matrices, basis), units = referenced(rng), 10.0 ** np.array([-13] * 3 + [-5] * 3 + [0, 3])
     scales, dead = np.outer(units, units), ((0, 0), (0, 1), (0, 1))
-    found = karcher_mean(np.pad(matrices * scales, dead), rank="auto")
+    found = karcher_mean(np.pad(matrices * scales, dead), rank=rank)
     assert not found[-1].any()
     best = by_hand(karcher_mean, matrices, basis)
     np.testing.assert_allclose(found[:-1, :-1] / scales, best, atol=1e-7)

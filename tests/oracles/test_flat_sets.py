@@ -89,6 +89,14 @@ def test_a_singular_ceiling(kind, is_complex, rng):
     np.testing.assert_allclose(result.point, basis @ best @ adjoint(basis), atol=1e-6)
 
 
+def test_a_singular_ceiling_in_single_precision_and_an_exact_start(rng):
+    problem, ceiling = nearest(target := symmetric(gaussian(rng, (5, 5))) / 9), np.eye(5) - 0.2
+    result = solve(problem, IntervalOracle(upper=np.float32(ceiling)))
+    np.testing.assert_allclose(result.point, centred(target), atol=1e-6)
+    assert IntervalOracle(upper=ceiling).violation(SPD(5), centred(target)) is None
+    assert solve(problem, IntervalOracle(upper=ceiling), centred(target)).converged
+
+
 def test_a_face_of_a_definite_floor_and_its_multiplier(rng):
     target = symmetric(gaussian(rng, (5, 5)))
     result = solve(nearest(target), SpectrahedronOracle(1, linear=([np.ones((5, 5))], [5])))

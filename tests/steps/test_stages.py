@@ -157,6 +157,30 @@ def test_an_answer_is_a_start_that_needs_no_step(rng):
     assert again.gradient_evaluations < first.gradient_evaluations / 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weighted_exact_fit_converges(seed):
+    rng = np.random.default_rng(seed)
+    weights, factor = np.exp(2 * symmetric(rng.normal(size=(20, 20)))), rng.normal(size=(20, 3))
+    problem = by_autograd(SPD(20), lambda x: anp.sum(weights * (x - factor @ factor.T) ** 2))
+    result, _ = solve(problem, IntervalOracle())
+    assert result.converged and result.rank in (3, None)
+    np.testing.assert_allclose(result.point, factor @ factor.T, atol=1e-6)
+
+
+def test_a_copy_that_is_zero_has_rank_zero(rng):
+    targets = np.array([symmetric(rng.normal(size=(24, 24))), -np.eye(24)])
+    result, _ = solve(
+        by_autograd(SPD(24, k=2), lambda x: anp.sum((x - targets) ** 2)), IntervalOracle()
+    )
+    assert list(result.rank) == [np.sum(np.linalg.eigvalsh(targets[0]) > 0), 0]
+
+
+def test_a_channel_that_grows_without_end_is_not_called_singular(rng):
+    target = symmetric(rng.normal(size=(7, 7)))
+    problem = by_autograd(SPD(8), lambda x: anp.sum((x[1:, 1:] - target) ** 2) - 1e-3 * x[0, 0])
+    assert solve(problem, IntervalOracle())[0].status is Status.UNBOUNDED
+
+
 def test_a_loose_min_gap_saves_calls(rng):
     problem, oracle = weighted(rng, SPD(30), (30, 30)), SpectrahedronOracle(diagonal=1)
     tight, loose = solve(problem, oracle)[0], solve(problem, oracle, min_gap=0.1)[0]

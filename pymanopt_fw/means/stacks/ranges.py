@@ -52,13 +52,14 @@ class Range(NamedTuple):
         n, total = total.shape[-1], hermitian(total)
         if not np.isfinite(total).all() or rank == n or not total.any():
             return None
-        if isinstance(rank, int):
-            basis = eigh(total)[1][..., n - rank :]
-            return cls(basis, None, adjoint(basis))
         units = np.sqrt(np.abs(diagonal(total)))
         units = np.where(units > 0, units, units.max(axis=-1, keepdims=True) + 1e-300)
         values, axes = eigh(total / outer(units))
         counts = (np.abs(values) <= rounding_of(dtype, n)).sum(axis=-1)
+        # If that is the rank anyway, the channels' own units find the range more exactly.
+        if isinstance(rank, int) and (counts != n - rank).all():
+            basis = eigh(total)[1][..., n - rank :]
+            return cls(basis, None, adjoint(basis))
         if (count := counts.max()) > counts.min():
             raise UnevenRanksError
         if count in (0, n) or (np.abs(values[..., :count]) > rounding_of(dtype, n)).any():
@@ -67,7 +68,7 @@ class Range(NamedTuple):
         kept = _kept(normals)
         basis = np.linalg.solve(np.take_along_axis(axes, kept[..., None], -2).mT, axes.mT).mT
         basis, turn = np.linalg.qr(basis) if is_rigid else (basis, None)
-        return cls(basis, kept, turn, normals / units[..., None], units)
+        return cls(basis, kept, turn, normals / units[..., None] if rank == "auto" else None, units)
 
     def of_means(self, rows: Array | int) -> "Range":
         """For some means of a batch."""
@@ -83,7 +84,7 @@ class Range(NamedTuple):
         """``is_definite`` asks that each matrix fill the range, beyond its type's rounding."""
         rounding, n = rounding_of(matrices.dtype, matrices.shape[-1]), matrices.shape[-1]
         is_single, matrices = rounding > 1e-9, used(matrices, weights)
-        if self.normals is not None and self.kept is not None:
+        if self.normals is not None:
             rows = matrices.reshape(*weights.shape[:-1], -1, n) @ self.normals
             units = self.units[..., None, :]
             strays = np.abs(rows.reshape(*weights.shape, n, -1)).max(axis=-1) / units
@@ -91,6 +92,7 @@ class Range(NamedTuple):
             if (bad := (strays > _STRAY * rounding * sizes).any(axis=-1) & (weights > 0)).any():
                 cause = "reaches where the others are zero"
                 raise ValueError(f"{label(int(bad.argmax()))} {cause}, {UNSHARED}.")
+        if self.kept is not None:
             places = self.kept[..., :, None] * n + self.kept[..., None, :]
             flat = matrices.reshape(*weights.shape, -1)
             if places.ndim == 2:
@@ -98,7 +100,9 @@ class Range(NamedTuple):
             else:
                 flat = np.take_along_axis(flat, places.reshape(len(places), 1, -1), -1)
                 matrices = flat.reshape(*weights.shape, *places.shape[1:])
-        if is_definite and is_single and self.kept is not None:  # double's is the survey's own test
+        if (
+            is_definite and is_single and self.normals is not None
+        ):  # double's is the survey's own test
             lowered = matrices * (1 - rounding / n * np.eye(matrices.shape[-1], dtype=np.float32))
             chunks.survey(
                 lowered, weights, label, remedy=f"It is so on the others' range, {UNSHARED}"
