@@ -151,6 +151,9 @@ class Digits(Tolerance):
             yardstick *= max(yardstick / abs(iterate.cost), 1e-2)
         return share * yardstick + self.noise(iterate)
 
+    def aim(self, cost: float) -> float:
+        return max(self._share, DIGITS) * abs(cost)
+
     def noise(self, iterate: Iterate) -> float:
         return self._scale(iterate).noise(iterate, self._roundings)
 

@@ -64,6 +64,8 @@ class Descent:
         limits = {"max_iterations": aim.steps, "max_cost_evaluations": self._spare_evaluations()}
         options, region = quiet(self._options, **limits), self._new_region()
         region = region if options._oracle else fenced(region)
+        for part in region.parts if self._can_travel else ():
+            part.factor = None  # no matrix has collapsed, and a factor of full rank is no help
         share = DIGITS if self.region.has_models else aim.share  # a solver is exact at no more cost
         run = Run(
             options,
