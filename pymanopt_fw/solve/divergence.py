@@ -12,6 +12,8 @@ from .result import Status
 
 #: Entries beyond this, or its inverse, are on their way to overflow.
 _RUNAWAY = 1e60
+#: A cost that has then fallen by this factor needs no ray to show it, and rounding may hide those.
+_FALLEN = 1e60
 #: A matrix whose relative rounding error, ε times its condition number, is above this is all but
 #: singular.
 _MOST_ROUNDING_ERROR = 1e-5
@@ -38,6 +40,8 @@ class EarlyDivergence:
         if not region.is_open:
             return None
         if is_extreme(frame):
+            if (iterate.known_cost or 0.0) < -_FALLEN * self._start.size:
+                return Status.UNBOUNDED
             return divergence(region, iterate)
         if frame.rounding_error > _MOST_ROUNDING_ERROR:
             return divergence(region, iterate, only_steep=True)

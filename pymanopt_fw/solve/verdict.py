@@ -37,7 +37,7 @@ _SMALL, _GAP = 1e-7, 1e3
 #: It also does if the move that remains, or else the last one, takes this share of it away.
 _SHRINKING = 0.2
 #: A run has run off if its cost has fallen, and a matrix has grown, by this factor.
-_OFF = 1e30
+_OFF = 1e18
 #: Copies are of unlike weight if their slopes plus curvatures differ by this factor.
 _UNEVEN = 1e3
 

@@ -167,7 +167,8 @@ def _search(move: Move, plan: Plan) -> float:
     def merit(t: float) -> float:
         return move.change(t) + plan.barrier(t)
 
-    while move.relative_length(t) > NEGLIGIBLE:
+    while math.isfinite(slope) and NEGLIGIBLE < move.relative_length(t) < math.inf:
+        check_time()
         change = merit(t)
         if change < math.inf and origin.objective.is_linear and _is_still_linear(move, t):
             return t

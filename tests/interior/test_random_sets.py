@@ -329,7 +329,7 @@ def reference(case):
 
 
 @pytest.mark.campaign
-@pytest.mark.parametrize("seed", sorted({623, 1332, *campaign(40, 2000)}))
+@pytest.mark.parametrize("seed", sorted({208, 623, 843, 1332, *campaign(40, 2000)}))
 def test_a_random_set_agrees_with_clarabel(seed):
     case = draw(seed)
     is_singular = case.kind == "flat" and np.linalg.eigvalsh(case.anchor)[0] < 1e-12

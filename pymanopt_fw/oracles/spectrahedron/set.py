@@ -100,7 +100,10 @@ class SliceSet(Set[PositiveFrame]):
         if self._set.enclosure.upper is None:
             ceiling = point + trace(point)[..., None, None] * self._set.identity
             interval = Interval(interval.lower, FAR**0.5 * ceiling)
-        block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
+        try:
+            block, slope = self._block(frame, interval), frame.to_euclidean(gradient)
+        except np.linalg.LinAlgError:  # the point has run so far that rounding hides the inside
+            return rough
         noise = 1e-12 * norm(gradient)
         end = minimise(block, slope, None, lambda z: noise + _EXACT * inner(slope, point - z))
         end = end + (point - end) * (bool(self.rays) / FAR)  # it stays clear of singular
