@@ -49,9 +49,9 @@ class ArrayChunk:
         )
         precisions, roots = gram(adjoint(inverses)), np.sqrt(diagonal(matrices).sum(axis=-1))
         return cls(factors, weights), Survey(
-            _sum(weights, matrices),
-            _sum(weights, precisions),
-            _sum(weights / roots, matrices),
+            weighted_sum(weights, matrices),
+            weighted_sum(weights, precisions),
+            weighted_sum(weights / roots, matrices),
             np.vecdot(weights, roots),
             np.vecdot(weights, 2 * np.log(diagonal(factors)).sum(axis=-1)),
             (diagonal(precisions).sum(axis=-1) * (weights > 0)).max(axis=-1),
@@ -79,8 +79,8 @@ class ArrayChunk:
         chunk.factors[is_singular] = (units[..., None] * axes * roots[..., None, :])[is_singular]
         sizes = np.sqrt(diagonal(matrices).sum(axis=-1))
         return chunk, definite._replace(
-            arithmetic=_sum(weights, matrices),
-            shape=_sum(weights / np.where(sizes > 0, sizes, 1), matrices),
+            arithmetic=weighted_sum(weights, matrices),
+            shape=weighted_sum(weights / np.where(sizes > 0, sizes, 1), matrices),
             root_trace=np.vecdot(weights, sizes),
             singular=np.vecdot(weights, is_singular),
         )
@@ -90,7 +90,7 @@ class ArrayChunk:
 
         def total(measure: Array, matrices: Array) -> Array:
             sizes = np.einsum("...jk,...mjk->...m", measure.conj(), matrices).real
-            return _sum(self.weights / sizes, matrices)
+            return weighted_sum(self.weights / sizes, matrices)
 
         inverses = adjoint(invert_lower(self.factors))
         return total(first, gram(self.factors)), total(second, gram(inverses))
@@ -139,7 +139,7 @@ def rounding_of(dtype: np.dtype, n: int) -> float:
     return max(4 * n * float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0, 1e-12)
 
 
-def _sum(weights: Array, matrices: Array) -> Array:
+def weighted_sum(weights: Array, matrices: Array) -> Array:
     total = weights[..., None, :] @ matrices.reshape(*weights.shape, -1)
     return hermitian(total.reshape(*weights.shape[:-1], *matrices.shape[-2:]))
 

@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.matrices import Array, adjoint, congruence, diagonal, eigh, hermitian, outer, trace
+from ...geometry.matrices import Array, adjoint, congruence, diagonal, eigh, outer, trace
 from ...inputs import in_double
 from . import chunks
-from .arrays import rounding_of, used
+from .arrays import rounding_of, used, weighted_sum
 
 #: One matrix may stray from the range by this many times the rounding that their mean shows.
 _STRAY = 100.0
-UNSHARED = (
+_UNSHARED = (
     "so the matrices do not share a range. Average only those that do, such as the recordings with "
     "one reference; or pass a whole number as rank, to keep that many leading directions"
 )
+UNFILLED = f"It is so on the others' range, {_UNSHARED}"
 
 
 class UnevenRanksError(Exception):
@@ -29,8 +30,7 @@ def range_sum(rank: int | str, matrices: Array, weights: Array, start: int = 0) 
         if rank == "auto":
             sizes = np.abs(trace(matrices))
             weights = np.where((weights > 0) & (sizes != 0), 1 / sizes, 0)
-        total = weights[..., None, :] @ matrices.reshape(*weights.shape, -1)
-    return (total.reshape(*weights.shape[:-1], *matrices.shape[-2:]),)
+        return (weighted_sum(weights, matrices),)
 
 
 class Range(NamedTuple):
@@ -49,7 +49,7 @@ class Range(NamedTuple):
     @classmethod
     def of(cls, total: Array, rank: int | str, dtype: np.dtype, is_rigid: bool) -> "Range | None":
         """From a ``range_sum``. ``None`` if nothing is to be left out."""
-        n, total = total.shape[-1], hermitian(total)
+        n = total.shape[-1]
         if not np.isfinite(total).all() or rank == n or not total.any():
             return None
         units = np.sqrt(np.abs(diagonal(total)))
@@ -91,7 +91,7 @@ class Range(NamedTuple):
             sizes = (np.abs(diagonal(matrices)) / units**2).max(axis=-1, keepdims=True)
             if (bad := (strays > _STRAY * rounding * sizes).any(axis=-1) & (weights > 0)).any():
                 cause = "reaches where the others are zero"
-                raise ValueError(f"{label(int(bad.argmax()))} {cause}, {UNSHARED}.")
+                raise ValueError(f"{label(int(bad.argmax()))} {cause}, {_UNSHARED}.")
         if self.kept is not None:
             places = self.kept[..., :, None] * n + self.kept[..., None, :]
             flat = matrices.reshape(*weights.shape, -1)
@@ -100,13 +100,10 @@ class Range(NamedTuple):
             else:
                 flat = np.take_along_axis(flat, places.reshape(len(places), 1, -1), -1)
                 matrices = flat.reshape(*weights.shape, *places.shape[1:])
-        if (
-            is_definite and is_single and self.normals is not None
-        ):  # double's is the survey's own test
+        # In double precision, the survey's own test is enough.
+        if is_definite and is_single and self.normals is not None:
             lowered = matrices * (1 - rounding / n * np.eye(matrices.shape[-1], dtype=np.float32))
-            chunks.survey(
-                lowered, weights, label, remedy=f"It is so on the others' range, {UNSHARED}"
-            )
+            chunks.survey(lowered, weights, label, remedy=UNFILLED)
         return matrices if self.turn is None else congruence(self.turn[..., None, :, :], matrices)
 
 

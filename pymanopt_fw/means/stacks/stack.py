@@ -23,7 +23,7 @@ from ...inputs import (
 )
 from . import chunks
 from .chunks import Chunk
-from .ranges import UNSHARED, Range, range_sum
+from .ranges import UNFILLED, Range, range_sum
 from .request import Survey
 from .threads import Job, ordered_map, own_cores
 
@@ -69,7 +69,7 @@ class Terms(NamedTuple):
                 'rank="auto" to the mean'
             )
         if self.rank == "auto":
-            return f"It is so on the others' range, {UNSHARED}"
+            return UNFILLED
         return f"It is so in the {self.rank} leading directions: lower rank"
 
 
