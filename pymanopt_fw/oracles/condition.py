@@ -236,14 +236,23 @@ class _Conditioned(Set[PositiveFrame]):
         low, high = (
             np.clip(end, self._lower, self._highest) + 0 * slopes[..., :1] for end in (low, high)
         )
-        for _ in range(60):
-            floor = np.sqrt(low) * np.sqrt(high)
-            up = np.maximum(mirror.slope(floor) - slopes, 0).sum(axis=-1, keepdims=True)
-            ceiling = self._limit * floor
-            down = np.maximum(slopes - mirror.slope(ceiling), 0).sum(axis=-1, keepdims=True)
-            low, high = np.where(up > self._limit * down, (low, floor), (floor, high))
-        values = mirror.invert(slopes, floor, ceiling)
-        return hermitian(compose(values, axes)), bool(up.any() or down.any())
+        # The excess of the upward push rises with τ's slope, and is linear between these knots.
+        ratio = mirror.slope(np.array(self._limit)) / mirror.slope(np.ones(()))
+        ends = mirror.slope(low), mirror.slope(high)
+        knots = np.sort(np.concatenate([*ends, slopes, slopes / ratio], axis=-1).clip(*ends))
+        up = np.maximum(knots[..., None] - slopes[..., None, :], 0).sum(axis=-1)
+        down = np.maximum(slopes[..., None, :] - ratio * knots[..., None], 0).sum(axis=-1)
+        excess = up - self._limit * down
+        after = (excess <= 0).sum(axis=-1, keepdims=True).clip(1, knots.shape[-1] - 1)
+        a, b, at_a, at_b = (
+            np.take_along_axis(each, i, -1) for each in (knots, excess) for i in (after - 1, after)
+        )
+        is_crossing = (at_a < 0) & (at_b > 0)
+        root = (a * at_b - b * at_a) / np.where(is_crossing, at_b - at_a, 1)
+        floor = mirror.invert(np.where(is_crossing, root, np.where(at_b > 0, a, b)), low, high)
+        values = mirror.invert(slopes, floor, self._limit * floor)
+        is_held = (slopes < mirror.slope(floor)) | (slopes > mirror.slope(self._limit * floor))
+        return hermitian(compose(values, axes)), bool(is_held.any())
 
     def _inside(self, sizes: Array, generic: bool) -> Array:
         """Points well inside, as near to these multiples of the identity as may be."""
