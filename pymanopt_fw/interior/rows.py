@@ -96,15 +96,15 @@ class Rows:
         return len(self.low)
 
     def apply(self, matrices: Array) -> Array:
-        return _times(self.matrix, self.packing.pack(matrices))
+        return times(self.matrix, self.packing.pack(matrices))
 
     def combine(self, multipliers: Array) -> Array:
         """The adjoint of ``apply``."""
-        return self.packing.unpack(_times(self._transpose, multipliers))
+        return self.packing.unpack(times(self._transpose, multipliers))
 
     def scales(self, matrices: Array) -> Array:
         """How large each row's terms can be, for matrices with these diagonals."""
-        return _times(self._absolute, self._entry_sizes(matrices)) + 1e-300
+        return times(self._absolute, self._entry_sizes(matrices)) + 1e-300
 
     def excess(self, matrices: Array) -> Array:
         """How far each row is outside its limits, as a share of its scale."""
@@ -124,8 +124,8 @@ class Rows:
         packed, count = self.packing.pack(matrices), self.equalities
         packed[..., self.elimination.fixed] = share * self.elimination.values
         sizes = self._entry_sizes(matrices if like is None else like)
-        misses = np.abs(_times(self.matrix, packed)[..., :count] - share * self.low[:count])
-        is_off = (misses > _HELD * _times(self._absolute, sizes)[..., :count]).any(axis=-1)
+        misses = np.abs(times(self.matrix, packed)[..., :count] - share * self.low[:count])
+        is_off = (misses > _HELD * times(self._absolute, sizes)[..., :count]).any(axis=-1)
         for copy in map(tuple, np.argwhere(is_off)):
             own = sizes[copy] / (sizes[copy].max() or 1.0) + EPS**2
             packed[copy] = self._restored(packed[copy], own, share)
@@ -199,7 +199,7 @@ def channel_units(rows: Matrix, packing: Packing) -> Array:
     return balancing(np.abs(packing.unpack(sizes)), np.ones(packing.n), rounds=20)
 
 
-def _times(matrix: Matrix, vectors: Array) -> Array:
+def times(matrix: Matrix, vectors: Array) -> Array:
     """The matrix times each vector along the last axis."""
     if isinstance(matrix, np.ndarray):
         return vectors @ matrix.T

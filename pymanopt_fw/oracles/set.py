@@ -117,6 +117,8 @@ class Projection(NamedTuple):
     nearby: Callable[[Point], Point] | None = None
     #: Whether ``violation`` allows no rounding, so that even Frank-Wolfe's steps must be projected.
     is_strict: bool = False
+    #: Given a frame, a feasible point in some general direction, if projections are costly.
+    other: Callable[[Any], Point] | None = None
 
 
 class Cones(NamedTuple):

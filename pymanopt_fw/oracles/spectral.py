@@ -85,21 +85,25 @@ class MirrorSteps(ProjectedSteps[PositiveFrame]):
         self._nearest, self._is_costly, self.failing = nearest, is_costly, failing
         self._lengths = [SpectralLength() for _ in _MIRRORS]
         self._found: tuple[Array | None, Array | float] = None, 0.0
-        self._misfits = np.zeros(len(_MIRRORS))
+        self._misfits, self._is_matched = np.zeros(len(_MIRRORS)), False
         self._last: tuple[Array, Array, list[Array]] | None = None
 
     def observe(self, frame: PositiveFrame, gradient: Vector) -> None:
         self._frame, position, slope = frame, frame.point, frame.to_euclidean(gradient)
         images = [-gram(adjoint(frame.inverse)), position]  # the mirrors' gradients
-        if self._last:
-            step, change = position - self._last[0], slope - self._last[1]
+        step = position - self._last[0] if self._last else position
+        # Once a long secant has shown a match, the rounding of a short one must not undo that.
+        is_noise = self._is_matched and norm(step) < _MATCHED * norm(position)
+        if self._last and not is_noise:
+            change = slope - self._last[1]
             for i, before in enumerate(self._last[2]):
                 s, y = self._scaled(i, images[i] - before), self._scaled(i, change)
                 self._misfits[i] = misfit(self._misfits[i], inner(s, s), inner(s, y), inner(y, y))
                 ss, sy, yy = inner(step, images[i] - before), inner(step, change), inner(y, y)
                 self._lengths[i].update(ss, sy, yy * (ss / (inner(s, s) or ss or 1.0)))
-            is_matched = self._misfits.min() < _MATCHED and norm(change) > 1e-10 * norm(slope)
-            self.failing |= self._is_costly and not is_matched
+            is_curved = norm(change) > 1e-10 * norm(slope)
+            self._is_matched = self._is_costly and is_curved and self._misfits.min() < _MATCHED
+            self.failing |= self._is_costly and not self._is_matched
         self._last = position, slope, images
         self._choice = best_fit(self._misfits, tie=1e-9)
         self.has_own_metric = self._choice > 0

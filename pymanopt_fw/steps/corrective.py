@@ -7,10 +7,10 @@ from ..geometry.frame import ScaledFrame
 from ..oracles.region import Region
 from ..problems.iterates import Iterate
 from .certificate import Certificate
-from .first_order import first_order_steps
+from .first_order import first_order_steps, second_point
 from .newton import newton_steps
 from .proximal import proximal_steps
-from .stages import has_stages, second_point, stage_steps
+from .stages import has_stages, stage_steps
 from .state import Goal, Stall, State, Steps, follow
 
 #: Newton steps begin again once the cost is this share below where they ended.
@@ -48,7 +48,7 @@ def corrective_steps(
     stall, is_slow = Stall(), False
     # A restart follows a false convergence, which first-order steps would only repeat.
     if state.step is None:
-        other = second_point(region, state.iterate) if has_stages(region, state.iterate) else None
+        other = second_point(region, state.iterate)
         if not (other and other.objective.is_linear):
             state, stall, is_slow = yield from _first_order(state, region, goal, ceiling, other)
         if state.step is None and region.can_project and not other:  # no step leaves it, so test it

@@ -150,7 +150,7 @@ class FactorPart:
             np.take_along_axis(lengths[:, None], order, -1),
         )
         self._roots = np.sqrt(2 * self._curvatures(np.abs(slopes) + residual + 1e-300, lengths))
-        self.enough = (aim / 20) ** 2 / float(
+        self.enough = (aim / 10) ** 2 / float(
             (total * self._roots.mean(axis=(1, 2))[:, None] ** 2).sum()
         )
         self._next = aim / len(y), total, np.abs(slopes).sum(axis=-1, keepdims=True)

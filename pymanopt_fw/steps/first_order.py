@@ -1,5 +1,6 @@
 """Steps that cost one gradient: quasi-Newton ones where they are feasible, else projected ones."""
 
+import math
 from functools import cache, partial
 
 from ..geometry.frame import Curve, Frame, Vector
@@ -67,6 +68,18 @@ def first_order_steps(iterate: Iterate, region: Region, other: Iterate | None = 
         next_move = cache(partial(propose, iterate))
         can_go_on = not any(part.failing for part in parts)
         yield State(iterate, step, can_go_on, next_move if can_go_on else None)
+
+
+def second_point(region: Region, start: Iterate) -> Iterate | None:
+    """Where a projection is costly, a look at another feasible point replaces a trial step.
+
+    It shows whether the cost is linear, or one that a single mirror step solves.
+    """
+    projection = region.parts[0].projection
+    if start.frame.factors[0] is not start.frame or not (projection and projection.other):
+        return None
+    other = Iterate.trial(start.objective, projection.other(start.frame), start.frame)
+    return other if other and math.isfinite(other.cost) and other.given is not None else None
 
 
 def _steps_of_parts(start: Iterate, region: Region) -> list[ProjectedSteps]:

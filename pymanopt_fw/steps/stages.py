@@ -13,7 +13,7 @@ from pymanopt.manifolds import Euclidean
 
 from ..geometry.frame import Frame, ScaledFrame, Vector, fixed_rng
 from ..geometry.manifolds import is_a
-from ..geometry.matrices import Array, diagonal, inner, outer
+from ..geometry.matrices import Array, inner
 from ..geometry.positive import PositiveFrame
 from ..interior.block import Fit, fit_together
 from ..oracles.region import Region
@@ -25,13 +25,17 @@ from .state import Goal, State, Steps
 #: With no more unknowns than this in a copy, Newton's dense model takes fewer calls.
 _FEW_UNKNOWNS = 150
 #: The steps of the first stage. They double, up to a most that depends on what a new stage costs.
-_FIRST, _MOST, _MOST_IF_CHEAP = 5, 40, 160
+_FIRST, _MOST, _MOST_IF_CHEAP = 5, 80, 160
 #: Until the tolerance has refused a point, the error aims at this share of the run's aim.
 _AIM, _LINEAR_AIM = 0.2, 0.01
 #: A run of Newton steps costs about this many calls, times the root of n over the rank.
 _PRICE = 500
 #: While each step leaves less than this share of the error, the model needs no new fit.
 _FAST = 0.8
+#: Nor does it once a stage gains less than this many times the aim: the Hessian is then as it was.
+_MOVING = 1e3
+#: A box's lengths are measured again after a stage that gains this share of the cost.
+_RESIZED = 0.1
 #: Stages have stalled once so many in a row have set no new least error.
 _PATIENCE = 6
 #: They lower their aim at most so often, when the tolerance refuses a point that met it.
@@ -48,21 +52,6 @@ def has_stages(region: Region, iterate: Iterate) -> bool:
     if objective.is_linear:  # with no rows its least is at the floor, or there is none
         return all(part.factor and len(part.factor.limits) for part in parts)
     return all(part.factor or (part.limits and is_a(part.manifold, Euclidean)) for part in parts)
-
-
-def second_point(region: Region, start: Iterate) -> Iterate | None:
-    """Where a projection is costly, a look at another feasible point replaces a trial step.
-
-    It shows whether the cost is linear, or one that a single mirror step solves.
-    """
-    factor = region.parts[0].factor
-    if start.frame.factors[0] is not start.frame or not (factor and len(factor.limits)):
-        return None
-    above = start.point - (0 if factor.floor is None else factor.floor)
-    signs = fixed_rng("probe").choice([-1, 1], above.shape[:-1])
-    vertex = outer(signs * np.sqrt(np.abs(diagonal(above))))  # it has the same diagonal
-    other = Iterate.trial(start.objective, start.point + 0.1 * (vertex - above), start.frame)
-    return other if other and math.isfinite(other.cost) and other.given is not None else None
 
 
 def stage_steps(iterate: Iterate, region: Region, goal: Goal) -> Steps:
@@ -89,11 +78,12 @@ def _stages(iterate: Iterate, region: Region, goal: Goal) -> Generator[State, No
         end = Iterate.trial(objective, stage.take(steps), iterate.frame)
         if not (end and lowest < end.cost < math.inf):
             return "the cost is not finite, or falls without end"
+        gain = iterate.cost - end.cost
         if not stage.has_factors:
-            end = goal.rescaled(end)
+            end = goal.rescaled(end) if gain > _RESIZED * abs(end.cost) else end
             most = min(most * 1e4, goal.allowed_error(end))
         aim = min(share * goal.aim(end.cost), most) or aim
-        before, error = error, stage.begin(end, aim, refits)
+        before, error = error, stage.begin(end, aim, refits and gain > _MOVING * aim)
         refits = error > before * _FAST**steps
         if not error < math.inf or objective.is_linear != stage.is_linear:
             return "the gradient is not finite, or the cost is not linear after all"

@@ -29,7 +29,7 @@ _THIN = 1e-3
 #: The most rounds of ascent in one projection.
 _MOST_ROUNDS = 500
 #: An upper side that is only the reach deserves no more than these.
-_FEW_ROUNDS = 10
+_FEW_ROUNDS = 1
 #: Steps keep the least eigenvalue of the correlations above this times n, clear of rounding.
 _CLEARANCE = 16 * EPS
 

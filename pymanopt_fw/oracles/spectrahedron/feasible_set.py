@@ -16,7 +16,7 @@ from ..conflict import in_words, needed
 from ..interval.starts import scatter
 from .constraints import Constraints
 
-#: Of up to this many rows, each is tested for a limit on the trace; and they allow projection.
+#: Of up to this many rows, each is tested for a limit on the trace.
 _FEW_ROWS = 20
 #: Each try at a shorter list of names is a search. They may take about this many operations in all.
 _BUDGET = 1e9
@@ -46,7 +46,8 @@ class FeasibleSet:
         try:
             self.rows = rows = constraints.rows()
             self.is_practical, self.numbers = is_practical(rows), self._numbers()
-            if not (self.is_practical or self.numbers):
+            is_fixed = len(rows) <= len(rows.elimination.fixed) + _FEW_ROWS
+            if not (self.is_practical or (self.numbers and is_fixed)):
                 raise Conflict
             self.centre = find_inside(interval, rows, identity, search=self.is_practical)
         except Conflict:
@@ -91,6 +92,8 @@ class FeasibleSet:
     def diagonal_sums(self) -> Any:
         """The rows on the diagonal alone, if they fix or cap sums of it that share no entry."""
         rows, packing = self.rows, self.rows.packing
+        if len(rows) > packing.n:
+            return None
         matrix = scipy.sparse.csr_array(rows.matrix)
         sums = matrix[:, np.flatnonzero(packing.first == packing.second)]
         are_sums = sums.nnz == matrix.nnz == len(set(sums.indices)) and (sums.data > 0).all()
@@ -101,10 +104,9 @@ class FeasibleSet:
         return has_room(self.interval, self.rows, point, share)
 
     def _numbers(self) -> tuple[Array, Array] | None:
-        rows, identity, ends = self.rows, self.identity, []
-        # Rows that share entries make its equations ill-conditioned.
-        if rows.equalities < len(rows) or len(rows) > len(rows.elimination.fixed) + _FEW_ROWS:
-            return None
+        identity, elimination, ends = self.identity, self.rows.elimination, []
+        if len(elimination.chosen) > len(elimination.fixed) + _FEW_ROWS:
+            return None  # chains of tied entries make its equations ill-conditioned
         for bound, no_limit in (self.interval.lower, 0.0), (self.interval.upper, np.inf):
             if bound is not None and not np.array_equal(bound, bound[..., :1, :1] * identity):
                 return None

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ...geometry.frame import Frame
+from ...geometry.frame import Frame, fixed_rng
 from ...geometry.interval import Interval
 from ...geometry.matrices import (
     EPS,
     Array,
     compose,
+    diagonal,
     eigh,
     hermitian,
     inner,
     invert_positive,
     norm,
+    outer,
     trace,
 )
 from ...geometry.positive import PositiveFrame
@@ -47,7 +49,7 @@ from ..set import (
     Shortcuts,
     Starts,
 )
-from ..spectral import FROBENIUS, LOG_DET, Mirror, MirrorSteps, within_reach
+from ..spectral import FROBENIUS, LOG_DET, REACH, Mirror, MirrorSteps, within_reach
 from .dual import Dual
 from .feasible_set import FeasibleSet
 
@@ -78,6 +80,7 @@ class SliceSet(Set[PositiveFrame]):
             self._project,
             lambda: MirrorSteps(self._mirror_step, True, not self._can_mirror),
             self._nearby,
+            other=self._other,
         )
         if feasible.is_practical:
             growth = _diagonal_part if feasible.is_diagonal_free else None
@@ -168,9 +171,9 @@ class SliceSet(Set[PositiveFrame]):
         if self.contains(point):
             return point
         frame, target = PositiveFrame(self.manifold, self._set.centre), hermitian(point)
-        low = within_reach(frame.point)[0]
-        if found := self._by_dual(FROBENIUS, target, 0 * self._latest, low, np.inf):
-            return found[0]
+        dual = self._dual(FROBENIUS, frame, target, within_reach(frame.point)[0])
+        if found := dual and dual.solve(0 * self._latest):
+            return self._nearby(found[0])
         if not self._set.is_practical:
             return frame.point
         block, size = self._block(frame, self._set.interval), trace(frame.point).sum()
@@ -188,17 +191,24 @@ class SliceSet(Set[PositiveFrame]):
                 return mixed
         return centre.copy()
 
+    def _other(self, frame: PositiveFrame) -> Array:
+        above = frame.point - self._set.interval.floor
+        signs = fixed_rng("probe").choice([-1, 1], above.shape[:-1])
+        vertex = outer(signs * np.sqrt(np.abs(diagonal(above))))  # it has the same diagonal
+        if self.factor:
+            return frame.point + 0.1 * (vertex - above)
+        size = np.linalg.norm(frame.coordinates(vertex - above), axis=(-2, -1), keepdims=True)
+        return self._nearby(frame.point + 0.1 * (vertex - above) / np.maximum(size, 1))
+
     def _mirror_step(
         self, frame: PositiveFrame, mirror: Mirror, target: Array, length: float
     ) -> tuple[Array, bool] | None:
-        # A least-squares cost is solved in one step, so that goes as low as rounding lets it.
-        clear = 16 * EPS * target.shape[-1] ** 0.5 * np.linalg.norm(target, axis=(-2, -1))
-        reach = within_reach(frame.point) if mirror is LOG_DET else (clear[..., None], np.inf)
-        if not (found := self._by_dual(mirror, target, length * self._multipliers(frame), *reach)):
+        dual = self._dual(mirror, frame, target)
+        if not (found := dual and dual.solve(length * self._multipliers(frame))):
             self._can_mirror = False
             return None
         self._learn(frame, found[1] / length)
-        return found[0], True
+        return self._nearby(found[0]), True
 
     def _face(self, frame: PositiveFrame, gradient: Array) -> Face:
         return Face(self._contact(frame, gradient).unpressed(), self._push(frame))
@@ -264,15 +274,23 @@ class SliceSet(Set[PositiveFrame]):
         bound = (near_bound if sense == NEAR else chord_bound)(self._set.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
-    def _by_dual(
-        self, mirror: Mirror, target: Array, guess: Array, low: Array, high: Array | float
-    ) -> tuple[Array, Array] | None:
-        """A mirror step's end and its multipliers, given a guess at those."""
+    def _dual(
+        self, mirror: Mirror, frame: PositiveFrame, target: Array, low: Array | None = None
+    ) -> Dual | None:
         if not self._set.numbers:
             return None
-        floor, ceiling = self._set.numbers
-        dual = Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))
-        return (self._nearby(found[0]), found[1]) if (found := dual.solve(guess)) else None
+        (floor, ceiling), high = self._set.numbers, np.array(np.inf)
+        if mirror is LOG_DET and not floor.any() and (ceiling == np.inf).all():
+            # It is the same in any basis, and the point's own takes care of raw units.
+            return Dual(
+                self._rows, mirror, target, floor + REACH**-2, floor + REACH**2, frame.factor
+            )
+        if mirror is LOG_DET:
+            low, high = within_reach(frame.point)
+        elif low is None:  # least squares is solved in one step, so go as low as rounding allows
+            size = np.linalg.norm(target, axis=(-2, -1))[..., None]
+            low = 16 * EPS * target.shape[-1] ** 0.5 * size
+        return Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))
 
     def _block(self, frame: PositiveFrame, interval: Interval) -> SliceBlock:
         start = PositiveFrame(self.manifold, (frame.point + self._anchor(frame)) / 2)
