@@ -134,7 +134,8 @@ class Dual(NamedTuple):
         def operator(scales: Array, middle: Callable[[Array], Array]) -> LinearOperator:
             def product(vector: Array) -> Array:
                 push = packing.unpack(times(transpose, scales * vector.reshape(y.shape)))
-                return (scales * times(matrix, packing.pack(middle(push)))).ravel()
+                image = scales * times(matrix, packing.pack(middle(push)))
+                return image.ravel() + _ROUNDING * vector  # the rows that bind may be dependent
 
             return LinearOperator((y.size,) * 2, product, dtype=float)
 
