@@ -30,14 +30,16 @@ def solve_mean(
     max_iterations: int = 1000,
     verbosity: int = 0,
     done: int = 0,
+    is_proved: bool = False,
 ) -> tuple[Run, Verdict]:
     """Run until the residual, or with a bound the relative gap bound, is at most ``tol``.
 
-    The iterations are counted on from the Newton steps that are ``done``.
+    The iterations are counted on from the Newton steps that are ``done``. A start that
+    ``is_proved`` to meet ``tol`` is only described.
     """
     bounded = lower is not None or upper is not None
-
-    tolerance = partial(_RelativeGap if bounded else _Residual, problem=problem, tol=tol)
+    tolerance: Any = partial(_RelativeGap if bounded else _Residual, problem=problem, tol=tol)
+    tolerance = _Proved if is_proved else tolerance
 
     # A stand-in bound is harmless if the answer stays clear of it. If not, move it out.
     for margin in (16.0, 1e3, 1e6, 1e12):
@@ -62,6 +64,11 @@ def solve_mean(
         if not bounded or not bound_violation(start, *inside):
             return run, verdict
     return run, verdict._replace(status=Status.STALLED)
+
+
+class _Proved(Tolerance):
+    def is_met(self, state: State) -> bool:
+        return True
 
 
 class _Residual(Tolerance):
@@ -89,7 +96,7 @@ class _RelativeGap(Digits):
         return self._is_within(state.iterate, 1.0)
 
     def _is_within(self, iterate: Iterate, share: float) -> bool:
-        floor = share * self._problem._unit_cost(iterate.point)
+        floor = share * float(self._problem._unit_cost(iterate.point))
         return self._certificate.is_within(iterate, self._share * max(iterate.cost, floor))
 
 

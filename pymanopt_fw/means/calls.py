@@ -1,9 +1,10 @@
 """Means of positive definite matrices, in one call."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +25,14 @@ from ..inputs import (
     read_side,
     read_stack,
 )
+from ..problems.scale import NEAR_ZERO
 from ..solve.reporter import Table
 from ..solve.result import FrankWolfeResult, Status
 from .bounded import solve_mean
+from .clipped import Clipped, Limits
 from .cost import MeanCost
 from .karcher import KarcherCost
-from .newton import Progress, newton_means
+from .newton import Progress, Report, begin, improve, unmeasured
 from .problem import MeanProblem, manifold_of
 from .stacks.batch import Block, Misses, solve_batch
 from .stacks.ranges import UnevenRanksError
@@ -39,6 +42,10 @@ from .wasserstein import WassersteinCost
 
 #: ``tol=0`` goes as far as rounding allows. It is a miss only if that falls short of the default.
 _DEFAULT_TOL = 1e-8
+#: A gap bound needs the residual to this share of its own tolerance.
+_FINER = 1e-2
+#: A stack with fewer entries than this keeps no second thread busy, be it ours or BLAS's.
+_FEW_ENTRIES = 4000
 
 
 def karcher_mean(
@@ -147,7 +154,7 @@ def _mean(
     if not batch:
         if not weights.max():
             return task.no_mean(source)
-        with own_cores():
+        with own_cores() if source.size > _FEW_ENTRIES else nullcontext():
             answer, miss = task.solve(Stack(source, weights, terms=terms))
         if miss:
             warnings.warn(f"The mean {failed}: {miss}", RuntimeWarning, stacklevel=3)
@@ -203,6 +210,11 @@ def _checked(low: Any, high: Any, start: Any) -> tuple[Any, Any, Any]:
     return low, high, start
 
 
+def _reporter() -> Report:
+    table = Table()
+    return lambda steps, cost, residual: table(iteration=steps, cost=cost, residual=residual)
+
+
 class _Task(NamedTuple):
     """What is asked of each mean. Newton steps come first. Frank-Wolfe adds bounds and proof."""
 
@@ -236,23 +248,48 @@ class _Task(NamedTuple):
         return answer, miss
 
     def _solve(self, stack: Stack) -> tuple[Any, str | None]:
-        mean, table = self.kind(stack, self.tol), Table()
-
-        def show(best: Progress) -> None:
-            table(iteration=int(best.steps), cost=float(best.cost), residual=float(best.residual))
-
-        start = self._start(mean)
-        if stack.count == 1 and self.init is None:  # its own mean, to the last bit
-            best = Progress(start, *np.zeros(4))
-        elif self.bounded and self.init is not None:  # the free mean would be a worse start
-            return self._frank_wolfe(stack, start, 0, 0)
-        else:
-            best = newton_means(
-                mean, start, self.maxiter, None, show if self.verbosity > 1 else None
-            )
-        if self._are_done(best) and not (self.full_output or self.verbosity):
+        best, proved, products = self._newton(
+            stack, None, _reporter() if self.verbosity > 1 else None
+        )
+        if best.residual <= (self.tol or _DEFAULT_TOL) and not (self.full_output or self.verbosity):
             return best.point, None
-        return self._frank_wolfe(stack, best.point, int(best.steps), mean.products)
+        return self._frank_wolfe(stack, best.point, int(best.steps), products, proved)
+
+    def _newton(
+        self, stack: Stack, some: Callable[[Array], Stack] | None, report: Report | None = None
+    ) -> tuple[Progress, float, int]:
+        """First without the bounds: a free mean that lies within them is the bounded mean too.
+
+        Also returns, for a lone mean, any relative gap bound that is proved, and the products.
+        """
+        kind, tol, most, survey = self.kind, self.tol, self.maxiter, stack.survey
+        mean = kind(stack, tol)
+        with np.errstate(all="ignore"):
+            if self.init is not None:
+                start = np.broadcast_to(self.init, survey.arithmetic.shape)
+            else:
+                start = survey.arithmetic if stack.count == 1 else mean.guess()
+            if stack.count == 1 and self.init is None:  # its own mean, to the last bit
+                (best := unmeasured(start)).residual[...] = 0
+            elif self.bounded and self.init is not None:  # the free mean would be a worse start
+                best = unmeasured(start)
+            else:
+                best = begin(mean, start, most, report)
+                improve(mean, best, most, some and (lambda rows: kind(some(rows), tol)), report)
+            if not self.bounded:
+                return best, np.inf, mean.products
+            best.residual[~self._are_inside(best.point)] = np.inf
+            limits = Limits.of(self.lower, self.upper, kind.convexity == "geodesic")
+            if not limits or best.residual.max() <= tol:
+                return best, np.inf, mean.products
+
+            def clipped(stack: Stack) -> Clipped:
+                return Clipped(kind(stack, _FINER * tol), limits, tol)
+
+            improve(
+                own := clipped(stack), best, most, some and (lambda r: clipped(some(r))), report
+            )
+            return best, best.residual.max(), mean.products + own.mean.products
 
     def no_mean(self, source: Any) -> Any:
         """The answer for a mean of no weight."""
@@ -290,14 +327,11 @@ class _Task(NamedTuple):
             answers = np.empty(count, object)
             rest = ((row, self.solve(block.stack(row, terms))) for row in range(count))
         else:
-            some, mean = partial(block.stack, terms=terms, whole=whole), self.kind(whole, self.tol)
-            best = newton_means(
-                mean, self._start(mean), self.maxiter, lambda rows: self.kind(some(rows), self.tol)
-            )
-            answers, steps = best.point, best.steps.tolist()
+            some = partial(block.stack, terms=terms, whole=whole)
+            answers, residuals, steps = self._newton(whole, some)[0]
             rest = (
-                (row, self._frank_wolfe(some(row), answers[row].copy(), steps[row], 0))
-                for row in np.flatnonzero(~self._are_done(best)).tolist()
+                (row, self._frank_wolfe(some(row), answers[row].copy(), int(steps[row])))
+                for row in np.flatnonzero(residuals > (self.tol or _DEFAULT_TOL)).tolist()
             )
         misses = Misses()
         for row, (answer, miss) in rest:
@@ -308,36 +342,30 @@ class _Task(NamedTuple):
             answers = np.array(answers.tolist())
         return whole.lifted(answers) if whole else answers, misses
 
-    def _start(self, mean: MeanCost) -> Array:
-        arithmetic = mean.stack.survey.arithmetic
-        if self.init is not None:
-            return np.broadcast_to(self.init, arithmetic.shape).copy()
-        return arithmetic if mean.stack.count == 1 else mean.guess()  # a lone matrix is exact
-
-    def _are_done(self, best: Progress) -> Array:
-        """A free mean that lies within the bounds is the bounded mean too."""
-        done = best.residual <= (self.tol or _DEFAULT_TOL)
-        for below, above in (self.lower, best.point), (best.point, self.upper):
+    def _are_inside(self, points: Array) -> Array:
+        inside = np.ones(points.shape[:-2], bool)
+        for below, above in (self.lower, points), (points, self.upper):
             if below is not None and above is not None:
                 room = (above - below) / outer(np.sqrt(diagonal(above)))
-                done = done & (np.linalg.eigvalsh(room)[..., 0] > 0)
-        return done
+                inside &= np.linalg.eigvalsh(room)[..., 0] > 0
+        return inside
 
     def _frank_wolfe(
-        self, stack: Stack, start: Array, steps: int, products: int
+        self, stack: Stack, start: Array, steps: int, products: int = 0, proved: float = np.inf
     ) -> tuple[Any, str | None]:
         """Goes on after so many Newton steps and products. At the mean, it only finds the bound."""
         tol = self.tol or EPS
-        problem = MeanProblem(self.kind(stack, 1e-2 * tol if self.bounded else tol))
-        bounds = self.lower, self.upper
+        problem = MeanProblem(self.kind(stack, _FINER * tol if self.bounded else tol))
         run, verdict = solve_mean(
             problem,
             start,
-            *bounds,
+            self.lower,
+            self.upper,
             tol=tol,
             max_iterations=self.maxiter,
             verbosity=self.verbosity,
             done=steps,
+            is_proved=proved <= tol,
         )
         if verdict.converged and not self.full_output:
             return verdict.iterate.point, None
@@ -345,12 +373,16 @@ class _Task(NamedTuple):
         result.cost_evaluations += steps
         result.gradient_evaluations += steps
         result.hessian_evaluations += products
+        unit = float(problem._unit_cost(result.point))
+        if proved <= tol:
+            own = proved * max(result.cost, NEAR_ZERO * unit)
+            result.point, result.gap_bound = start, min(own, cast(float, result.gap_bound))
         answer = result if self.full_output else result.point
         if verdict.converged:
             return answer, None
         if self.bounded:
             name, error = "gap bound", np.inf if result.gap_bound is None else result.gap_bound
-            scale = max(result.cost, problem._unit_cost(result.point))
+            scale = max(result.cost, unit)
         else:
             name, error, scale = "residual", problem._residual(result.point), 1.0
         if not self.tol and error <= _DEFAULT_TOL * scale:

@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.matrices import Array
-from .stacks.request import Request
+from ..geometry.matrices import EPS, Array, scaled_condition
+from .stacks import chunks
+from .stacks.request import Function, Request
 from .stacks.stack import Stack
 
 #: Below this residual a true Newton step gains digits. A sampled one that does not is to blame.
 _NEAR = 1e-2
 #: Conjugate gradients end here at the latest. What they have by then is still a step downhill.
 _MOST_PRODUCTS = 100
+#: They go no further than to this share of the residual.
+_TIGHTEST = 1e-6
 
 
 class Evaluation(NamedTuple):
@@ -26,10 +29,21 @@ class Evaluation(NamedTuple):
     #: The matrices that were decomposed.
     request: Request
     cost: Array
-    #: The scale-free matrix that is zero at the mean.
+    #: The scale-free way downhill, which is zero at the free mean.
     residual: Array
     #: The gradient, whitened by F.
     gradient: Array
+    #: The part of the residual that bounds hold back.
+    push: Array | float = 0.0
+
+    @property
+    def rounding(self) -> Array:
+        """About how far the point's last bits can move the residual."""
+        return EPS * scaled_condition(self.point, self.inverse)
+
+
+#: The residual's fall for a step, and the entrywise weights in which that is self-adjoint.
+System = tuple[Callable[[Array], Array], Array | None]
 
 
 class MeanCost:
@@ -41,8 +55,14 @@ class MeanCost:
 
     #: Along which paths the cost is convex: ``"geodesic"`` or ``"euclidean"``.
     convexity: str
+    function: Function
     #: Whether one positive definite input is enough.
     takes_singular = False
+    #: Newton's equation is solved to the first share of the residual's square, and at least to the
+    #: second of the residual. Tighter costs products, and looser costs decompositions.
+    forcing: tuple[float, float]
+    #: A step of 1 changes the logarithm of the point by so much.
+    stride: float
 
     def __init__(self, stack: Stack, tolerance: float = 1e-10) -> None:
         self.stack = stack
@@ -64,66 +84,98 @@ class MeanCost:
 
     def evaluate(self, point: Array) -> Evaluation:
         """Gives NaN, or raises ``LinAlgError``, if the point is not positive definite."""
+        return self.at(point, *chunks.factorize(point, self.function is Function.SQUARE_ROOT))
+
+    def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
         raise NotImplementedError
 
     def hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
         raise NotImplementedError
 
-    def newton(self, at: Evaluation, wanted: Array | bool = True) -> Array:
-        """Newton's step for the means that are ``wanted``, and zero for the rest."""
+    def system(self, stack: Stack, at: Evaluation) -> System:
+        """Newton's equation, on this stack or on its sample."""
         raise NotImplementedError
 
-    def advance(self, at: Evaluation, step: Array) -> Array:
-        """The point to which a step from ``newton`` leads."""
+    def advance(self, at: Evaluation, *steps: Array) -> Array:
+        """The point to which these steps lead, one after the other."""
+        raise NotImplementedError
+
+    def remainder(self, at: Evaluation, step: Array) -> Array:
+        """A bound on what Newton's equation leaves out of the residual after a step."""
+        raise NotImplementedError
+
+    def gap_bound(self, point: Array, cost: Array, residual: Array) -> Array:
+        """Within any convex set, from the norm of the residual less the set's push."""
         raise NotImplementedError
 
     def enclosure(self) -> tuple[Array, Array]:
         """Bounds between which the mean is known to lie."""
         raise NotImplementedError
 
-    def unit_cost(self, point: Array) -> float:
+    def unit_cost(self, point: Array) -> Array | float:
         """The squared length, in the cost's own metric, of a move that about doubles a point."""
         raise NotImplementedError
+
+    def measure(self, trial: Array) -> tuple[Evaluation, Array]:
+        """Also gives the number that the tolerance is on."""
+        return (at := self.evaluate(trial)), norms(at.residual)
+
+    def newton(self, at: Evaluation, wanted: Array) -> tuple[Array, Array | float]:
+        """The next point of the means that are ``wanted``, and a bound on the residual there."""
+        size = norms(target := select(wanted, at.residual, 0))
+        hessian, weights = self.system(stack := self.stack_for_steps(size), at)
+        step, left = self.solve(hessian, target, size, weights)
+        is_bounded = stack is self.stack and (left <= self.tolerance).any()
+        return self.advance(at, step), left + self.remainder(at, step) if is_bounded else np.inf
+
+    def compiled_steps(self, start: Array, most: int) -> list[Array] | None:
+        """The points, residuals and counts of steps that the kernel reaches alone, if it can."""
+        chunk = self.stack.compiled
+        if not chunk or (self.function is Function.SQUARE_ROOT and chunks.is_graded(start)):
+            return None
+        *found, products = chunk.newton(self.function, start, self._accuracy, self.tolerance, most)
+        self._local.products = self.products + int(products.flat[0])
+        return found
 
     def _curvature(self, stack: Stack, at: Evaluation, vector: Array, rough: bool = False) -> Array:
         self._local.products = self.products + 1
         return stack.reduce(methodcaller("curvature", at.request, vector, rough))[0]
 
-    def _stack_for_steps(self, size: Array) -> Stack:
+    def stack_for_steps(self, size: Array) -> Stack:
         """A product on a streamed stack costs a whole pass, so its sample serves while it can."""
         if self.stack.sample is None:
             return self.stack
         last, self._local.size = getattr(self._local, "size", np.inf), size
         return self.stack if last / 2 < size < min(2 * last, _NEAR) else self.stack.sample
 
-    def _solve(
-        self, operator: Callable[[Array], Array], target: Array, share: Array, weight: Any = None
-    ) -> Array:
-        """Conjugate gradients for each mean, in the inner product with these entrywise weights.
+    def solve(
+        self, operator: Callable[[Array], Array], target: Array, size: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        """Conjugate gradients for each mean. Returns the solution and the norm of what is left.
 
-        Stops once the residual is ``share`` of the target or well within the tolerance. Unlike
-        SciPy's, it stops at negative curvature too.
+        Unlike SciPy's, it stops at negative curvature too.
         """
-        plain = inners(target, target)
-        goal = np.maximum(share**2 * plain, 0.09 * np.minimum(self.tolerance**2, plain))
+        share = np.minimum(np.maximum(self.forcing[0] * size, _TIGHTEST), self.forcing[1])
+        goal = np.maximum(share * size, 0.3 * np.minimum(self.tolerance, size)) ** 2
         solution, residual, direction = np.zeros_like(target), target, target
-        square = plain if weight is None else inners(target, weight * target)
-        going = plain > goal
-        with np.errstate(divide="ignore", invalid="ignore"):  # in means that have finished
-            for count in range(_MOST_PRODUCTS if going.any() else 0):
-                image = operator(direction)
-                curvature = inners(direction, image if weight is None else weight * image)
-                going = going & (curvature > 0)
-                length = np.where(going, square / curvature, float(count == 0))[..., None, None]
-                solution = solution + length * direction
-                residual = residual - length * image
-                plain, previous = inners(residual, residual), square
-                if not (going := going & (plain > goal)).any():
-                    break
-                square = plain if weight is None else inners(residual, weight * residual)
-                turned = residual + (square / previous)[..., None, None] * direction
-                direction = np.where(going[..., None, None], turned, 0)
-        return solution
+        plain = inners(target, target)
+        square = plain if weights is None else inners(target, weights * target)
+        going = plain > 0
+        for count in range(_MOST_PRODUCTS):
+            image = operator(direction)
+            curvature = inners(direction, image if weights is None else weights * image)
+            going = going & (curvature > 0)
+            length = np.where(going, square / curvature, float(count == 0))[..., None, None]
+            solution = solution + length * direction
+            residual = residual - length * image
+            plain, previous = inners(residual, residual), square
+            if not (going := going & (plain > goal)).any():
+                break
+            square = plain if weights is None else inners(residual, weights * residual)
+            direction = select(
+                going, residual + (square / previous)[..., None, None] * direction, 0
+            )
+        return solution, np.sqrt(plain)
 
 
 def inners(a: Array, b: Array) -> Array:
@@ -134,6 +186,10 @@ def inners(a: Array, b: Array) -> Array:
 
 def norms(a: Array) -> Array:
     return np.sqrt(inners(a, a))
+
+
+def column_squares(a: Array) -> Array:
+    return np.vecdot(a.mT, a.mT).real
 
 
 def select(which: Array | bool, a: Array, b: Array | float) -> Array:

@@ -1,4 +1,4 @@
-"""Newton's method for means without bounds, one or many at once.
+"""Newton's method for means, one or many at once.
 
 It has no line search and no certificate but the residual, so a step costs few calls of NumPy.
 A mean that it cannot finish is left to Frank-Wolfe.
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.matrices import Array
-from .cost import MeanCost, norms, select
+from .clipped import Clipped
+from .cost import MeanCost, select
 
 #: A step counts as progress if it leaves this share of the residual, or else of the cost.
 _RESIDUAL_SHARE, _COST_SHARE = 0.9, 1 - 1e-6
@@ -25,75 +26,79 @@ class Progress(NamedTuple):
     """For each mean, its best point so far and how it stands there."""
 
     point: Array
-    #: The norm; infinite until a point has been evaluated.
+    #: What the tolerance is on, or a bound on that; infinite until a point has been evaluated.
     residual: Array
-    cost: Array
     steps: Array
-    failures: Array
 
 
-def newton_means(
-    mean: MeanCost,
-    start: Array,
+Mean = MeanCost | Clipped
+#: Is told the number of steps, a cost and a residual.
+Report = Callable[[int, float, float], None]
+
+
+def begin(mean: MeanCost, start: Array, max_steps: int, report: Report | None = None) -> Progress:
+    """As far as the kernel gets by itself, if it holds the whole stack."""
+    if not (found := mean.compiled_steps(start, min(max_steps, _MOST_STEPS))):
+        return unmeasured(start)
+    if report:  # it cannot report as it goes, so a copy of the cost stops at each step in turn
+        copy = type(mean)(mean.stack, mean.tolerance)
+        for steps in range(int(found[2]) + 1):
+            best = begin(copy, start, steps)
+            report(steps, float(copy.evaluate(best.point).cost), float(best.residual))
+    return Progress(*map(np.asarray, found))
+
+
+def unmeasured(start: Array) -> Progress:
+    return Progress(start.copy(), np.full(start.shape[:-2], np.inf), np.zeros(start.shape[:-2]))
+
+
+def improve(
+    mean: Mean,
+    best: Progress,
     max_steps: int,
-    subset: Callable[[Array], MeanCost] | None = None,
-    report: Callable[[Progress], None] | None = None,
-) -> Progress:
-    """Step until each residual is within the cost's tolerance, or stops falling.
+    subset: Callable[[Array], Mean] | None = None,
+    report: Report | None = None,
+) -> None:
+    """Step until each residual is within the tolerance, or stops falling. ``best`` is changed.
 
     Args:
         subset: In a batch, makes the cost of some of its means from their indices.
-        report: Is told of each pass over the stack.
     """
-    shape = start.shape[:-2]
-    best = Progress(start.copy(), *np.full((2, *shape), np.inf), *np.zeros((2, *shape), int))
-    best = Progress(*map(np.asarray, best))
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a wild step only fails
-        _iterate(mean, start, best, min(max_steps, _MOST_STEPS), subset, report)
-    return best
+    if not (going := best.residual > mean.tolerance).any():
+        return
+    trial, places, own = best.point.copy(), np.arange(going.size), best
+    cost, failures = np.full(going.shape, np.inf), np.zeros(going.shape, int)
+    with suppress(np.linalg.LinAlgError):  # a wild step only fails
+        while going.any():
+            if subset and 2 * going.sum() <= going.size:  # the slow means go on alone
+                _copy(best, places, own)
+                places, trial, cost, failures = (x[going] for x in (places, trial, cost, failures))
+                mean, own = subset(places), Progress(*(field[going] for field in own))
+                going = going[going]
+            (at, size), (point, residual, steps) = mean.measure(trial), own
+            # On graded data the cost cannot see the small channels, but the residual can.
+            better = size <= np.maximum(_RESIDUAL_SHARE * residual, mean.tolerance)
+            better = going & (better | (at.cost < _COST_SHARE * cost))
+            np.copyto(point, at.point, where=better[..., None, None])
+            np.copyto(residual, size, where=better)
+            cost, failures = np.where(better, at.cost, cost), np.where(better, 0, failures + 1)
+            if report:
+                report(int(steps), float(cost), float(residual))
+            going = going & (residual > mean.tolerance) & (failures < _MOST_FAILURES)
+            if not (going := going & (steps < min(max_steps, _MOST_STEPS))).any():
+                break
+            steps += going
+            end, bound = mean.newton(at, ahead := going & better)
+            trial = end if ahead.all() else select(ahead, end, (point + trial) / 2)
+            del at  # one decomposition in memory at a time
+            if (is_done := ahead & (bound <= mean.tolerance)).any():  # which spares the last pass
+                np.copyto(point, trial, where=is_done[..., None, None])
+                np.copyto(residual, bound, where=is_done)
+                going = going & ~is_done
+    _copy(best, places, own)
 
 
-def _iterate(
-    mean: MeanCost,
-    trial: Array,
-    best: Progress,
-    max_steps: int,
-    subset: Callable[[Array], MeanCost] | None,
-    report: Callable[[Progress], None] | None = None,
-) -> None:
-    """Improve ``best`` in place."""
-    point, residual, cost, steps, failures = best
-    going = np.ones(residual.shape, bool)
-    while True:
-        at = mean.evaluate(trial)
-        size = norms(at.residual)
-        # On graded data the cost cannot see the small channels, but the residual can.
-        better = size <= np.maximum(_RESIDUAL_SHARE * residual, mean.tolerance)
-        better = going & (better | (at.cost < _COST_SHARE * cost))
-        np.copyto(point, trial, where=better[..., None, None])
-        np.copyto(residual, size, where=better)
-        np.copyto(cost, at.cost, where=better)
-        failures[...] = np.where(better, 0, failures + going)
-        if report:
-            report(best)
-        going = (residual > mean.tolerance) & (failures < _MOST_FAILURES) & (steps < max_steps)
-        if not going.any():
-            return
-        steps += going
-        ahead = going & better
-        if ahead.all():
-            trial = mean.advance(at, mean.newton(at))
-            continue
-        halved = select(going, (point + trial) / 2, point)
-        trial = select(ahead, mean.advance(at, mean.newton(at, ahead)), halved)
-        if subset and 2 * going.sum() <= going.size:  # the slow means go on alone
-            left, rest = np.flatnonzero(going), Progress(*(field[going] for field in best))
-            del at
-            _iterate(subset(left), trial[left], rest, max_steps, _within(subset, left))
-            for field, values in zip(best, rest, strict=True):
-                field[left] = values
-            return
-
-
-def _within(subset: Callable[[Array], MeanCost], left: Array) -> Callable[[Array], MeanCost]:
-    return lambda indices: subset(left[indices])
+def _copy(best: Progress, places: Array, own: Progress) -> None:
+    for field, values in zip(best, own, strict=True):
+        if values is not field:
+            field[places] = values

@@ -89,7 +89,7 @@ class MeanProblem(StructuredProblem):
                     return at
         # Other optimizers' searches can overshoot. They back off from an infinite cost.
         nan = np.full_like(point, np.nan)
-        request = Request(Function.LOGARITHM, nan, nan, 0)
+        request = Request(Function.LOGARITHM, nan, 0)
         return Evaluation(point, nan, nan, request, np.array(np.inf), nan, nan)
 
 

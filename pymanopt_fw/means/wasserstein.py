@@ -20,16 +20,12 @@ from ..geometry.matrices import (
     hermitian,
     outer,
     outer_sum,
+    trace,
 )
-from .cost import Evaluation, MeanCost, norms, select
+from .cost import Evaluation, MeanCost, System, column_squares, inners, norms
 from .problem import MeanProblem
-from .stacks import chunks
 from .stacks.request import Function, Request
 from .stacks.stack import Stack, Terms
-
-#: Newton's equation is solved to this share of the residual's square, within these limits on the
-#: share of the residual. Tighter costs products, and looser costs decompositions.
-_FORCING, _TIGHTEST, _LOOSEST = 0.05, 1e-6, 0.1
 
 
 def wasserstein_problem(
@@ -49,65 +45,76 @@ def wasserstein_problem(
 
 
 class WassersteinCost(MeanCost):
-    convexity, takes_singular = "euclidean", True
+    """A step is the Θ of X ← (I + Θ) X (I + Θ), in the eigenbasis.
+
+    With Θ the residual, that is the fixed-point step of Álvarez-Esteban and others.
+    """
+
+    convexity, function, forcing, stride = "euclidean", Function.SQUARE_ROOT, (0.05, 0.1), 2.0
+    takes_singular = True
 
     def guess(self) -> Array:
         """Exact for multiples of one matrix: the squared mean of their roots."""
         return self.stack.survey.shape * self.stack.survey.root_trace[..., None, None]
 
-    def evaluate(self, point: Array) -> Evaluation:
-        factor, inverse = chunks.factorize(point, orthogonal=True)
-        request = Request(Function.SQUARE_ROOT, adjoint(factor), adjoint(inverse), self._accuracy)
-        return self._evaluate(self.stack, point, factor, inverse, request)
-
-    @staticmethod
-    def _evaluate(
-        stack: Stack, point: Array, factor: Array, inverse: Array, request: Request
-    ) -> Evaluation:
-        roots = stack.reduce(methodcaller("decompose", request))[0]
+    def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
+        request = Request(self.function, adjoint(factor), self._accuracy)
+        roots = self.stack.reduce(methodcaller("decompose", request))[0]
         own = hermitian(adjoint(factor) @ factor)
-        cost = diagonal(own + stack.survey.arithmetic - 2 * roots).sum(axis=-1)
-        whitened = own - roots
-        # The Euclidean gradient, I - Σ wᵢ Aᵢ # X⁻¹.
-        residual = whitened / outer(np.sqrt(diagonal(own)))
-        return Evaluation(point, factor, inverse, request, np.maximum(cost, 0), residual, whitened)
+        cost = np.maximum(trace(own + self.stack.survey.arithmetic - 2 * roots), 0)
+        # Minus the Euclidean gradient: Σ wᵢ Aᵢ # X⁻¹ - I.
+        residual = (roots - own) / outer(np.sqrt(diagonal(own)))
+        return Evaluation(point, factor, inverse, request, cost, residual, own - roots)
 
     def hessian(self, at: Evaluation, tangent_vector: Array) -> Array:
         vector = congruence(at.inverse, tangent_vector)
         turning = hermitian(vector @ at.gradient)
         return congruence(at.factor, self._curvature(self.stack, at, vector) + turning)
 
-    def newton(self, at: Evaluation, wanted: Array | bool = True) -> Array:
-        """The change of F in a step X ← (I + Θ) X (I + Θ) of the Wasserstein geometry.
-
-        The first guess, Θ = -residual, is the fixed-point step of Álvarez-Esteban and others.
-        """
-        target = select(wanted, -at.residual, 0)
-        size = norms(target)
-        stack = self._stack_for_steps(size)
-        d = np.vecdot(at.factor.mT, at.factor.mT).real
-        roots, sums = np.sqrt(d), outer_sum(d)
-        geometric = outer(roots)
-        residual = at.residual
+    def system(self, stack: Stack, at: Evaluation) -> System:
+        d = column_squares(at.factor)
+        sums, geometric = outer_sum(d), outer(np.sqrt(d))
         if stack is not self.stack:  # with the sample's own, the errors of the two terms cancel
-            residual = self._evaluate(stack, at.point, at.factor, at.inverse, at.request).residual
-        widening, shares = sums / geometric, 2 * d[..., None, :] / sums
+            at = type(self)(stack, self.tolerance).at(*at[:3])._replace(push=at.push)
+        widening, shares, residual = (
+            sums / geometric,
+            2 * d[..., None, :] / sums,
+            at.residual - at.push,
+        )
 
         def hessian(theta: Array) -> Array:
             image = self._curvature(stack, at, theta * widening) / geometric
-            return image + hermitian(residual @ theta * shares)
+            return image - hermitian(residual @ theta * shares)
 
-        share = np.minimum(np.maximum(_FORCING * size, _TIGHTEST), _LOOSEST)
-        theta = self._solve(hessian, target, share, sums)
-        return (at.factor / roots[..., None, :]) @ (theta * roots[..., None, :])
+        return hessian, sums
 
-    def advance(self, at: Evaluation, step: Array) -> Array:
-        return hermitian(gram(at.factor + step))
+    def advance(self, at: Evaluation, *steps: Array) -> Array:
+        factor = at.factor
+        for step in reversed(steps):
+            factor = factor + factor @ _whitened(at, step)
+        return hermitian(gram(factor))
+
+    def remainder(self, at: Evaluation, step: Array) -> Array:
+        """A # X⁻¹ is a mixture of the resolvents (X + sA⁻¹)⁻¹. By their series, a whitened change
+        E of X leaves out between 0 and about ‖E‖²/2 times it. The first term is the turning."""
+        size, square = norms(at.residual), inners(whitened := _whitened(at, step), whitened)
+        bound = 2 * size * norms(step) + 2 * self.stack.size**0.5 * (1 + size) * square
+        return np.where(square < 1e-4, bound + at.rounding, np.inf)
+
+    def gap_bound(self, point: Array, cost: Array, residual: Array) -> Array:
+        """The residual times ‖X - Y‖, where the answer Y is within a distance 2√cost of X."""
+        return residual * 4 * (np.sqrt(cost * trace(point)) + cost)
 
     def enclosure(self) -> tuple[Array, Array]:
         survey = self.stack.survey
         least = np.maximum(1 - survey.singular, EPS) ** 2 / survey.largest_precision
         return least * np.eye(self.stack.size), survey.arithmetic
 
-    def unit_cost(self, point: Array) -> float:
-        return float(np.trace(point).real) / 4
+    def unit_cost(self, point: Array) -> Array:
+        return trace(point) / 4
+
+
+def _whitened(at: Evaluation, step: Array) -> Array:
+    """F⁻¹ΘF."""
+    roots = np.sqrt(column_squares(at.factor))
+    return step * (roots[..., None, :] / roots[..., None])

@@ -9,10 +9,12 @@ from ...geometry.matrices import (
     EPS,
     Array,
     adjoint,
+    compose,
     diagonal,
     diagonal_matrix,
     eigh,
     gram,
+    gram_eigh,
     hermitian,
     invert_lower,
     outer,
@@ -20,7 +22,7 @@ from ...geometry.matrices import (
     svd,
 )
 from ...inputs import in_double, read_positive
-from .request import Request, Survey
+from .request import GUESS_ACCURACY, Request, Survey
 from .spectra import Spectra
 
 
@@ -103,17 +105,11 @@ class ArrayChunk:
         """Σ wᵢVᵢ(Kᵢ ∘ (Vᵢ* vector Vᵢ))Vᵢ*. If ``rough``, six digits of it will do."""
         return (self._spectra(request).apply(vector, rough),)
 
-    def eigh(self, request: Request) -> tuple[Array, Array]:
-        """The eigenvalues and eigenvectors of each Mᵢ, in no set order."""
-        spectra = self._spectra(request)
-        return spectra.values, spectra.vectors
-
     def _spectra(self, request: Request) -> Spectra:
         spectra = self._kept.pop("spectra", None)
         if spectra is None or spectra.request is not request:
-            basis = spectra.carry(request) if spectra else None
             del spectra  # one decomposition in memory at a time
-            spectra = Spectra(request, self.factors, self.weights, basis)
+            spectra = Spectra(request, self.factors, self.weights)
         self._kept["spectra"] = spectra
         return spectra
 
@@ -132,6 +128,14 @@ def factorize(points: Array, orthogonal: bool) -> tuple[Array, Array]:
         np.take_along_axis(factor @ adjoint(turn), back, axis=-2),
         np.take_along_axis(turn @ invert_lower(factor), back.mT, axis=-1),
     )
+
+
+def midpoint(point: Array, precision: Array) -> tuple[Array, Array]:
+    """The geometric mean of a point and a precision's inverse, and its log determinant."""
+    factor, inverse = factorize(precision, False)
+    values, axes = gram_eigh(adjoint(factor) @ np.linalg.cholesky(point), GUESS_ACCURACY / EPS)
+    logs = np.log(np.sqrt(values) / diagonal(factor) ** 2).sum(axis=-1)
+    return hermitian(compose(np.sqrt(values), adjoint(inverse) @ axes)), logs
 
 
 def rounding_of(dtype: np.dtype, n: int) -> float:

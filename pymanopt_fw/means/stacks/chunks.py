@@ -1,19 +1,15 @@
 """The choice between the compiled kernel and NumPy."""
 
-import math
 import os
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Sequence
 
 from ...geometry.matrices import Array, diagonal
-from . import arrays, compiled, embedded
+from . import arrays, compiled
 from .arrays import ArrayChunk
 from .compiled import LANES, CompiledChunk
-from .embedded import EmbeddedChunk
 from .request import Survey
 
-Chunk = ArrayChunk | CompiledChunk | EmbeddedChunk
+Chunk = ArrayChunk | CompiledChunk
 
 _VARIABLE = "PYMANOPT_FW_KERNEL"
 #: The largest n for each build. Past it a group outgrows the cache, or LAPACK has wider vectors.
@@ -48,7 +44,7 @@ def survey(
     ``remedy`` is advice on a singular matrix. If it is ``None``, those are taken as they are.
     """
     if build := _build_for(matrices):
-        chunk = _empty_chunk(build, matrices, weights)
+        chunk = CompiledChunk(build, matrices, weights)
         if sums := chunk.survey(matrices):
             return chunk, sums
     try:
@@ -63,31 +59,32 @@ def factor(matrices: Array, weights: Array) -> Chunk:
     """Factor a chunk that is known to be sound."""
     if not (build := _build_for(matrices)):
         return ArrayChunk.factor(matrices, weights)
-    chunk = _empty_chunk(build, matrices, weights)
+    chunk = CompiledChunk(build, matrices, weights)
     chunk.factor(matrices)
     return chunk
 
 
-def factorize(points: Array, orthogonal: bool = False) -> tuple[Array, Array]:
+def factorize(points: Array, orthogonal: bool = False) -> Sequence[Array]:
     """F and F⁻¹, with FF* each point: Cholesky's factor, or one with ``orthogonal`` columns.
 
     A point that is not positive definite gives NaN, or raises ``numpy.linalg.LinAlgError``.
     """
-    build = _build_for(points)
-    if build and np.iscomplexobj(points):
-        if not orthogonal:  # the real axes of an embedding need not pair up into complex ones
-            return embedded.factorize(build, points)
-    elif build and not (orthogonal and _is_graded(points)):
+    if (build := _build_for(points)) and not (orthogonal and is_graded(points)):
         return compiled.factorize(build, points, orthogonal)
     return arrays.factorize(points, orthogonal)
 
 
-def _empty_chunk(build: str, matrices: Array, weights: Array) -> CompiledChunk | EmbeddedChunk:
-    kind = EmbeddedChunk if np.iscomplexobj(matrices) else CompiledChunk
-    return kind(build, weights, matrices.shape[-1])
+def midpoint(points: Array, precisions: Array) -> Sequence[Array]:
+    """As in ``arrays.py``. It fails as ``factorize`` does."""
+    build = _build_for(points)
+    return (
+        compiled.midpoint(build, points, precisions)
+        if build
+        else arrays.midpoint(points, precisions)
+    )
 
 
-def _is_graded(points: Array) -> bool:
+def is_graded(points: Array) -> bool:
     variances = diagonal(points)
     if variances.max() <= _GRADED * variances.min():  # far quicker than a test of each point
         return False
@@ -95,7 +92,7 @@ def _is_graded(points: Array) -> bool:
 
 
 def _build_for(matrices: Array) -> str | None:
-    name = kernel_name()
+    name, n = kernel_name(), matrices.shape[-1]
     # One or two matrices leave most lanes idle, so they are worth it only where overhead rules.
-    largest = _LARGEST[name] // (1 if math.prod(matrices.shape[:-2]) > 2 else 2)
-    return name if matrices.shape[-1] * (1 + np.iscomplexobj(matrices)) <= largest else None
+    largest = _LARGEST[name] // (1 if matrices.size > 2 * n * n else 2)
+    return name if n * (1.4 if matrices.dtype.kind == "c" else 1) <= largest else None

@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from ...geometry.matrices import Array
 
+#: A start needs no more digits than this.
+GUESS_ACCURACY = 1e-6
+
 
 class Function(enum.IntEnum):
     """The matrix function f that a mean averages. The numbers are those in kernel/kernel.h."""
@@ -21,7 +24,6 @@ class Request(NamedTuple):
 
     function: Function
     transform: Array
-    inverse: Array
     #: The error that may be left in f(Mᵢ), relative to each eigenvalue.
     accuracy: float
 

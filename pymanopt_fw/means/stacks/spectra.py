@@ -24,39 +24,19 @@ class Spectra:
 
     ``eigh`` is accurate only beside the largest eigenvalue. Where that is not enough, Mᵢ is formed
     again from its factor in the basis found, which is accurate entry by entry, and what is left off
-    the diagonal is handled to first order. Where that too is not enough, an SVD takes over. After a
-    very short step, the last point's basis is good enough to stand in for ``eigh``'s.
+    the diagonal is handled to first order. Where that too is not enough, an SVD takes over.
     """
 
-    def __init__(
-        self, request: Request, factors: Array, weights: Array, basis: Array | None
-    ) -> None:
+    def __init__(self, request: Request, factors: Array, weights: Array) -> None:
         self.request = request
         self._weights = weights
         self._is_log = request.function is Function.LOGARITHM
         self._remainder: Array | None = None
         self._hessian: tuple[Array, Array, Array] | None = None
         factors = request.transform[..., None, :, :] @ factors
-        if basis is None:
-            self.values, self.vectors = spread_eigh(gram(factors))
-            if (
-                EPS * self.values[..., -1] <= request.accuracy * self.values[..., 0]
-            ).all() and self.values.all():
-                return
-        else:
-            self.vectors = basis
-        self._refine(factors, request.accuracy)
-
-    def carry(self, request: Request) -> Array | None:
-        """Our eigenvectors moved to a new point, if it is near enough for that to serve."""
-        change = request.transform @ self.request.inverse
-        identity = np.eye(change.shape[-1])
-        if not _squares(adjoint(change) @ change - identity).max() <= request.accuracy:
-            return None
-        # Gram-Schmidt to first order, from the largest eigenvalue down.
-        moved = change[..., None, :, :] @ self.vectors
-        order = np.tril(np.ones_like(identity)) - identity / 2
-        return moved - moved @ ((adjoint(moved) @ moved - identity) * order)
+        self.values, self.vectors = spread_eigh(gram(factors))
+        if not (EPS * self.values[..., -1] < request.accuracy * self.values[..., 0]).all():
+            self._refine(factors, request.accuracy)
 
     def _refine(self, factors: Array, accuracy: float) -> None:
         remainder = gram(adjoint(self.vectors) @ factors)

@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 import mmap
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from ...inputs import (
 )
 from . import chunks
 from .chunks import Chunk
+from .compiled import CompiledChunk
 from .ranges import UNFILLED, Range, range_sum
 from .request import Survey
 from .threads import Job, ordered_map, own_cores
@@ -43,7 +44,7 @@ _SAMPLE_ONE_IN = 12
 #: The sample is at most this size, unless that is fewer matrices than this.
 _SAMPLE_BYTES, _LEAST_SAMPLE = 6 * 2**20, 12
 
-Sums = tuple[Any, ...]
+Sums = Sequence[Any]
 #: Takes some matrices, their weights and the index of the first.
 Visit = Callable[[Array, Array, int], Sums]
 Reduce = Callable[[Array, Array, int], Array]
@@ -158,6 +159,12 @@ class Stack:
         check_stack_shape(source.shape)
         return cls(source, read_weights(sample_weight, source.shape[0]), terms=terms)
 
+    @property
+    def compiled(self) -> CompiledChunk | None:
+        """The whole stack, if the kernel holds it in one piece."""
+        is_whole = len(self._chunks) == 1 and isinstance(self._chunks[0], CompiledChunk)
+        return cast(CompiledChunk, self._chunks[0]) if is_whole else None
+
     def lifted(self, means: Array) -> Array:
         return self.range.lifted(means) if self.range else means
 
@@ -167,6 +174,8 @@ class Stack:
             return self._over_source(
                 functools.partial(_factored, function, bool(np.any(self.survey.singular))), _add
             )
+        if len(self._chunks) == 1:
+            return function(self._chunks[0])
         with own_cores():
             return functools.reduce(_add, ordered_map(function, self._chunks, self._threads))
 
@@ -175,6 +184,8 @@ class Stack:
             visit = functools.partial(_after, self._reduce, visit)
         if not isinstance(self._source, np.ndarray):
             return self._over_dask(visit, merge)
+        if self.count <= self._rows:
+            return visit(self._source, self._share(0, self.count), 0)
         edges = _edges(self.count, self._rows)
 
         def piece(index: int) -> Sums:

@@ -13,8 +13,12 @@ from helpers import adjoint, distance, gaussian, stack, symmetric
 from numpy.testing import assert_allclose
 
 import pymanopt_fw as fw
-from pymanopt_fw.means.stacks import arrays, chunks, compiled, embedded
+from pymanopt_fw.means import newton
+from pymanopt_fw.means.karcher import KarcherCost
+from pymanopt_fw.means.stacks import arrays, chunks, compiled
 from pymanopt_fw.means.stacks.request import Function, Request
+from pymanopt_fw.means.stacks.stack import Stack
+from pymanopt_fw.means.wasserstein import WassersteinCost
 
 
 @pytest.fixture(params=["avx512", "avx2", "portable"])
@@ -41,14 +45,23 @@ def family(kind, rng, count, n):
 def request_at(point, function, accuracy=1e-12):
     factor, inverse = arrays.factorize(point, function is Function.SQUARE_ROOT)
     if function is Function.LOGARITHM:
-        return Request(function, inverse, factor, accuracy)
-    return Request(function, adjoint(factor), adjoint(inverse), accuracy)
+        return Request(function, inverse, accuracy)
+    return Request(function, adjoint(factor), accuracy)
 
 
 def assert_close(a, b, scales, tolerance=1e-11):
     """Entry by entry, beside the scales of its row and its column."""
     roots = np.sqrt(scales)
     assert np.abs((a - b) / roots[..., None] / roots[..., None, :]).max() < tolerance
+
+
+def eigenvalues(chunk, request):
+    """Those of one real stack, from the kernel's own store."""
+    chunk.decompose(request)
+    store, n, lanes = chunk._kept["spectra"][1], chunk._n, chunk._lanes
+    start = -store.ctypes.data // 8 % 8
+    rows = store[start : start - 8].reshape(-1, n + 2, n | 1, lanes)[:, n, :n]
+    return (rows[..., 0] if chunk._across else rows.mT.reshape(-1, n))[: len(chunk.weights)]
 
 
 def diagonal(a):
@@ -71,8 +84,7 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
         weights[..., 1], matrices[..., 1, :, :] = 0, np.nan
     weights /= weights.sum(axis=-1, keepdims=True)
     twin, expected = arrays.ArrayChunk.survey(matrices, weights, str)
-    make = embedded.EmbeddedChunk if complex_ else compiled.CompiledChunk
-    chunk, unchecked = (make(build, weights, n) for _ in range(2))
+    chunk, unchecked = (compiled.CompiledChunk(build, matrices, weights) for _ in range(2))
     survey = chunk.survey(matrices)
     unchecked.factor(matrices)
 
@@ -82,6 +94,11 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
     assert_allclose(
         survey[3:6], expected[3:6], rtol=1e-11, atol=0 if kind != "tied" and n > 1 else 1e-14
     )
+
+    pair = expected.arithmetic, expected.precision
+    (middle, log), (wanted, wanted_log) = compiled.midpoint(build, *pair), arrays.midpoint(*pair)
+    assert_close(middle, wanted, diagonal(wanted), 1e-6)
+    assert_allclose(log, wanted_log, atol=1e-6)
 
     for function in Function:
         request = request_at(expected.arithmetic, function)
@@ -96,9 +113,6 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
         (image,) = twin.curvature(request, vector, False)
         for each in chunk, unchecked:
             assert_close(each.curvature(request, vector, False)[0], image, scales, 1e-9)
-        if not complex_:
-            ours, theirs = (np.sort(each.eigh(request)[0])[weights > 0] for each in (chunk, twin))
-            assert_allclose(ours, theirs, rtol=1e-10)
 
 
 @pytest.mark.parametrize("function", Function)
@@ -107,10 +121,10 @@ def test_each_eigenvalue_has_its_own_digits(build, function, rng):
     units = 10 ** rng.uniform(-15, 15, (3, 6))
     matrices = stack(rng, 3, 6) * units[:, :, None] * units[:, None, :]
     chunk = chunks.factor(matrices, np.full(3, 1 / 3))
-    request = Request(function, np.eye(6), np.eye(6), 1e-13)
+    request = Request(function, np.eye(6), 1e-13)
     with mpmath.workdps(150):
         apply, total = (mpmath.sqrt if function else mpmath.log), mpmath.zeros(6)
-        for matrix, values in zip(matrices, chunk.eigh(request)[0], strict=True):
+        for matrix, values in zip(matrices, eigenvalues(chunk, request), strict=True):
             exact, vectors = mpmath.eigsy(mpmath.matrix(symmetric(matrix).tolist()))
             assert_allclose(np.sort(values), [float(value) for value in exact], rtol=1e-12)
             total += vectors * mpmath.diag([apply(value) for value in exact]) * vectors.T / 3
@@ -121,7 +135,7 @@ def test_each_eigenvalue_has_its_own_digits(build, function, rng):
 def test_graded_rows_keep_their_digits_too(build, rng):
     transform = rng.standard_normal((6, 6)) * rng.permutation(np.logspace(-6, 6, 6))
     chunk = chunks.factor(np.eye(6)[None], np.ones(1))
-    (values,), _ = chunk.eigh(Request(Function.LOGARITHM, transform, transform, 1e-10))
+    (values,) = eigenvalues(chunk, Request(Function.LOGARITHM, transform, 1e-10))
     with mpmath.workdps(60):
         exact = mpmath.svd_r(mpmath.matrix(transform.tolist()), compute_uv=False)
         assert_allclose(np.sort(values), sorted(float(value**2) for value in exact), rtol=1e-11)
@@ -132,29 +146,34 @@ def test_units_that_span_eighty_powers_of_ten(build, rng):
     matrices = stack(rng, 9, 24) * np.outer(units, units)
     twin = arrays.ArrayChunk.factor(matrices, weights := np.full(9, 1 / 9))
     request = request_at(matrices.mean(axis=0), Function.SQUARE_ROOT)
-    ours, theirs = (each.eigh(request)[0] for each in (chunks.factor(matrices, weights), twin))
+    ours, theirs = (
+        eigenvalues(chunks.factor(matrices, weights), request),
+        twin._spectra(request).values,
+    )
     assert_allclose(np.sort(ours), np.sort(theirs), rtol=1e-9)
 
 
 def test_the_logarithm_over_its_whole_range(build, rng):
     values = np.concatenate([10 ** rng.uniform(-99, 99, 300), 2 ** np.linspace(-1, 1, 41)])
-    chunk = compiled.CompiledChunk(build, np.ones((341, 1)), 1)
-    survey = chunk.survey(values.reshape(-1, 1, 1, 1))
+    matrices = values.reshape(-1, 1, 1, 1)
+    survey = compiled.CompiledChunk(build, matrices, np.ones((341, 1))).survey(matrices)
     assert_allclose(survey.log_determinant, np.log(values), rtol=2e-15, atol=1e-15)
 
 
 @pytest.mark.parametrize("kind", ["plain", "tied", "tiny", "graded"])
 @pytest.mark.parametrize("orthogonal", [False, True])
-def test_factors_of_points(build, kind, orthogonal, rng):
-    points = family(kind, rng, 11, 7)
+@pytest.mark.parametrize("complex_", [False, True])
+def test_factors_of_points(build, kind, orthogonal, complex_, rng):
+    phases = np.exp(1j * rng.standard_normal((11, 7, 1))) if complex_ else np.ones((7, 1))
+    points = symmetric(family(kind, rng, 11, 7) * phases * adjoint(phases))
     points[4] *= -1
     factors, inverses = compiled.factorize(build, points, orthogonal)
     assert np.isnan(factors[4]).any() and np.isnan(inverses[4]).any()
     points, factors, inverses = (np.delete(each, 4, 0) for each in (points, factors, inverses))
-    assert_close(factors @ factors.mT, points, diagonal(points), 1e-13)
+    assert_close(factors @ adjoint(factors), points, diagonal(points), 1e-13)
     assert_allclose(inverses @ factors - np.eye(7), 0, atol=1e-12)
     if orthogonal:
-        gram = factors.mT @ factors
+        gram = adjoint(factors) @ factors
         assert_close(gram, gram * np.eye(7), diagonal(gram), 1e-9)
     else:
         assert not np.triu(factors, 1).any()
@@ -163,9 +182,9 @@ def test_factors_of_points(build, kind, orthogonal, rng):
 def test_a_failure_stays_in_its_own_mean(build, rng):
     matrices, transforms = stack(rng, 18, 3).reshape(9, 2, 3, 3), np.tile(np.eye(3), (9, 1, 1))
     chunk = chunks.factor(matrices, np.full((9, 2), 0.5))
-    expected = chunk.decompose(Request(Function.LOGARITHM, transforms, transforms, 1e-10))[0]
+    expected = chunk.decompose(Request(Function.LOGARITHM, transforms, 1e-10))[0]
     transforms[:4] *= np.array([np.nan, 0, 1e200, 1e-200])[:, None, None]
-    total, cost = chunk.decompose(Request(Function.LOGARITHM, transforms, transforms, 1e-10))
+    total, cost = chunk.decompose(Request(Function.LOGARITHM, transforms, 1e-10))
     assert np.isnan(cost[:4]).all()
     assert_allclose(total[4:], expected[4:], atol=1e-13)
 
@@ -183,6 +202,24 @@ def test_the_means_run_on_the_kernel_that_is_named(build, mean, rng, monkeypatch
     assert not builds and fw.kernel_name() == "numpy"
 
 
+@pytest.mark.parametrize("kind", [KarcherCost, WassersteinCost])
+@pytest.mark.parametrize("shape", [(7,), (9, 4)])
+@pytest.mark.parametrize("complex_", [False, True])
+def test_each_newton_step_matches_its_twin(build, kind, shape, complex_, rng, monkeypatch):
+    matrices = stack(rng, np.prod(shape), 5, 30, complex_).reshape(*shape, 5, 5)
+    weights, start = rng.random(shape), matrices.mean(axis=-3)
+    ours = [newton.begin(kind(Stack(matrices, weights), 1e-8), start, k) for k in (0, 1, 2, 9)]
+    monkeypatch.setenv("PYMANOPT_FW_KERNEL", "numpy")
+    for steps, found in zip((0, 1, 2, 9), ours, strict=True):
+        twin = newton.unmeasured(start)
+        with np.errstate(all="ignore"):
+            newton.improve(kind(Stack(matrices, weights), 1e-8), twin, steps)
+        # The first is as near as the exponential's series, whose scaling a batch shares.
+        assert_close(found.point, twin.point, diagonal(start), 1e-4 if steps == 1 else 1e-6)
+        assert_allclose(found.residual, twin.residual, rtol=0.05, atol=1e-8)
+    assert ours[-1].residual.max() <= 1e-8
+
+
 def test_a_pickled_problem_needs_no_kernel(build, rng):
     problem = fw.karcher_problem(stack(rng, 11, 4))
     pickled = pickle.dumps(problem)
@@ -197,7 +234,7 @@ def test_the_processors_mode_is_left_as_it_was(build, rng):
 
 def test_a_short_buffer_is_refused(build):
     with pytest.raises(ValueError, match="too small"):
-        compiled.CompiledChunk(build, np.ones(5), 3).factor(np.ones((4, 3, 3)))
+        compiled.CompiledChunk(build, np.eye(3), np.ones(5)).factor(np.ones((4, 3, 3)))
 
 
 def test_a_kernel_that_cannot_run_is_refused(monkeypatch):

@@ -154,5 +154,5 @@ def test_an_interrupt_stops_the_other_threads(work, rng, monkeypatch):
         threadpool_limits(2),
         pytest.raises(KeyboardInterrupt),
     ):
-        karcher_mean(source, lower=50)
+        karcher_mean(source, lower=50, upper=np.diag([60.0, 70, 80]))
     assert len(begun) == 2  # each thread had 20 or more to do

@@ -4,11 +4,10 @@
 #if defined(__x86_64__)
 #include <immintrin.h>
 
-#define NAME "avx2"
-#define PASSES avx2_passes
+#define BUILD avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 4
-#define TILE 3
+#define TILE (3 - COMPLEX)
 #define SQRT(x) ((vec)_mm256_sqrt_pd(x))
 #define ANY(m) _mm256_movemask_pd((__m256d)(m))
 #include "passes.h"

@@ -4,11 +4,10 @@
 #if defined(__x86_64__)
 #include <immintrin.h>
 
-#define NAME "avx512"
-#define PASSES avx512_passes
+#define BUILD avx512
 #define TARGET __attribute__((target("avx512f,avx512dq,fma")))
 #define LANES 8
-#define TILE 4
+#define TILE (4 - COMPLEX)
 #define SQRT(x) ((vec)_mm512_sqrt_pd(x))
 #define ROUGH_INVERSE_SQRT(x) _mm512_rsqrt14_pd(x)
 #define ANY(m) _mm512_movepi64_mask((__m512i)(m))

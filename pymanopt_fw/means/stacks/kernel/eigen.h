@@ -1,15 +1,13 @@
-/* Making the rows of a matrix U orthogonal by turning them, which leaves M = U^T U as it is.
+/* Making the rows of a matrix U orthogonal by turning them, which leaves M = U* U as it is.
  * The rows are then M's eigenvectors, and their squared lengths its eigenvalues.
  *
- * Householder and QL on U U^T do it fastest, but only to the precision of the largest eigenvalue.
+ * Householder and QL on U U* do it fastest, but only to the precision of the largest eigenvalue.
  * Where that is not enough, Jacobi rotations finish the work, each to its own rows' precision.
  */
-#include <string.h>
-
 #include "lanes.h"
 
 /* U is turned this many columns at a time: enough work to hide the delay of each step. */
-#define STRIP 4
+#define STRIP (COMPLEX ? 2 : 4)
 /* Stands in for zero in a matrix of trace 1, so that no rotation is 0 / 0. */
 #define TINY 1e-60
 /* QL takes two or three sweeps for an eigenvalue. */
@@ -19,61 +17,68 @@
 /* Below this share of the trace, an eigenvalue keeps nine digits at most when rows are mixed. */
 #define FAINT 1e-13
 
-/* Reduce the lower triangle of a to the diagonal d, with e[i] between i and i + 1.
- * Row i of a is left with the v of its reflection I - v v^T, of length i. */
-FUNCTION void tridiagonalize(vec *a, vec *d, vec *e, vec *restrict w, idx n) {
+/* Reduce the lower triangle of a to the diagonal d, with e[i] between i and i + 1. Row i of a is
+ * left with the v of its reflection I - v* v, of length i, and then with the phase that makes e
+ * real. */
+FUNCTION void tridiagonalize(num *a, vec *d, vec *e, num *restrict w, idx n) {
     const idx s = STRIDE(n);
-    for (idx i = n - 1; i > 1; i--) {
-        vec *v = a + i * s, square = dot(v, v, i);
-        mask needed = square > TINY;
-        vec length = with_sign(SQRT(square), v[i - 1]);
-        vec scale = choose(needed, inverse_sqrt(square + length * v[i - 1]), ZERO);
-        e[i - 1] = -length;
-        v[i - 1] += length;
-        FOR(j, i) v[j] *= scale;
-        FOR(j, i) { /* w = a v */
-            const vec *row = a + j * s, x = v[j];
-            FOR(k, j) w[k] += row[k] * x;
-            w[j] = dot(row, v, j + 1);
+    num turn = real(all(1));
+    for (idx i = n - 1; i >= 0; i--) {
+        num *restrict v = a + i * s;
+        d[i] = re(v[i]);
+        v[i] = turn;
+        if (!i) break;
+        const num sign = phase(v[i - 1]);
+        const vec square = re(dot(v, v, i)), length = SQRT(square);
+        turn = times(turn, sign);
+        e[i - 1] = i > 1 ? -length : length;
+        if (i == 1) continue;
+        const vec scale = inverse_sqrt(square + length * along(sign, v[i - 1]));
+        v[i - 1] = moved(v[i - 1], length, sign);
+        FOR(j, i) v[j] = scaled(choose(square > TINY, scale, ZERO), v[j]);
+        FOR(j, i) { /* w = v a */
+            const num *row = a + j * s, x = v[j];
+            FOR(k, j) w[k] = add_times(w[k], row[k], x);
+            w[j] = moved(dot(v, row, j), re(row[j]), x);
         }
-        vec half = 0.5 * dot(w, v, i);
-        FOR(j, i) w[j] -= half * v[j];
+        const vec half = -0.5 * re(dot(w, v, i));
+        FOR(j, i) w[j] = moved(w[j], half, v[j]);
         FOR(j, i) {
-            const vec x = v[j], y = w[j];
-            FOR(k, j + 1) a[j * s + k] = a[j * s + k] - x * w[k] - y * v[k];
+            num *restrict row = a + j * s;
+            const num x = bar(v[j]), y = bar(w[j]);
+            FOR(k, j + 1) row[k] = less_times(less_times(row[k], x, w[k]), y, v[k]);
         }
     }
-    FOR(i, n) d[i] = a[i * s + i];
-    if (n > 1) e[0] = a[s];
 }
 
 /* A strip that overhangs the edge repeats the last column: all its loads precede its stores. */
-INLINE void find_strip(vec **strip, vec *u, idx first, idx n) {
+INLINE void find_strip(num **strip, num *u, idx first, idx n) {
     UNROLLED(p, STRIP) strip[p] = u + least(first + p, n - 1);
 }
 
-FUNCTION void reflect(vec *u, const vec *reflections, idx n) {
+FUNCTION void reflect(num *u, const num *reflections, idx n) {
     const idx s = STRIDE(n);
     for (idx first = 0; first < n; first += STRIP) {
-        vec *strip[STRIP], sums[STRIP], x[STRIP];
+        num *strip[STRIP], sums[STRIP], x[STRIP];
         find_strip(strip, u, first, n);
         for (idx i = n - 1; i > 1; i--) {
-            const vec *v = reflections + i * s;
-            UNROLLED(p, STRIP) sums[p] = ZERO;
-            FOR(j, i) UNROLLED(p, STRIP) sums[p] += v[j] * strip[p][j * s];
+            const num *v = reflections + i * s;
+            UNROLLED(p, STRIP) sums[p] = real(ZERO);
+            FOR(j, i) UNROLLED(p, STRIP) sums[p] = add_times(sums[p], v[j], strip[p][j * s]);
             FOR(j, i) {
-                UNROLLED(p, STRIP) x[p] = strip[p][j * s] - v[j] * sums[p];
+                UNROLLED(p, STRIP) x[p] = less_times(strip[p][j * s], bar(v[j]), sums[p]);
                 UNROLLED(p, STRIP) strip[p][j * s] = x[p];
             }
         }
     }
+    FOR(i, n - 1) FOR(j, n) u[i * s + j] = times(reflections[i * s + i], u[i * s + j]);
 }
 
 /* Apply logged sweeps. Each rotates neighbouring rows, from the last up to the row in `tops`. */
-FUNCTION void rotate(vec *u, const vec *log, const idx *tops, idx sweeps, idx n) {
+FUNCTION void rotate(num *u, const vec *log, const idx *tops, idx sweeps, idx n) {
     const idx s = STRIDE(n);
     for (idx first = 0; first < n; first += STRIP) {
-        vec *strip[STRIP], carried[STRIP], x[STRIP];
+        num *strip[STRIP], carried[STRIP], x[STRIP];
         find_strip(strip, u, first, n);
         const vec *next = log;
         FOR(sweep, sweeps) {
@@ -83,8 +88,8 @@ FUNCTION void rotate(vec *u, const vec *log, const idx *tops, idx sweeps, idx n)
                 const vec cosine = next[0], sine = next[1];
                 UNROLLED(p, STRIP) x[p] = strip[p][i * s];
                 UNROLLED(p, STRIP) {
-                    strip[p][(i + 1) * s] = sine * x[p] + cosine * carried[p];
-                    carried[p] = cosine * x[p] - sine * carried[p];
+                    strip[p][(i + 1) * s] = moved(scaled(sine, x[p]), cosine, carried[p]);
+                    carried[p] = moved(scaled(cosine, x[p]), -sine, carried[p]);
                 }
             }
             UNROLLED(p, STRIP) strip[p][top * s] = carried[p];
@@ -109,7 +114,7 @@ INLINE vec find_shift(const vec *d, const vec *e, idx top, idx n) {
 /* QL on a tridiagonal matrix of trace 1, turning u with it. The shift is explicit, so a sweep
  * passes through a zero of e, and the lanes need not agree on where their matrices split.
  * Returns 1 if it gave up, which leaves u a true factor all the same. */
-FUNCTION int diagonalize(vec *d, vec *e, vec *u, vec *log, idx n) {
+FUNCTION int diagonalize(vec *d, vec *e, num *u, vec *log, idx n) {
     idx tops[LOGGED], sweeps = 0, logged = 0;
     for (idx top = 0; top < n - 1; top++)
         for (int tries = 0; any(magnitude(e[top]) > DBL_EPSILON); tries++) {
@@ -140,34 +145,32 @@ FUNCTION int diagonalize(vec *d, vec *e, vec *u, vec *log, idx n) {
     return 0;
 }
 
-FUNCTION void multiply_rows(vec *gram, const vec *u, idx n) {
-    multiply(gram, u, u, n, FLIP_B | LOWER);
-}
-
 /* Jacobi's rotation of two rows, in the lanes that want it. */
-INLINE void separate(vec *x, vec *y, mask wanted, idx n) {
-    vec xx = dot(x, x, n), yy = dot(y, y, n), scale = 1 / (xx + yy);
-    vec half = 0.5 * (yy - xx) * scale, link = dot(x, y, n) * scale;
-    vec tangent = link / (half + with_sign(SQRT(half * half + link * link + TINY), half));
-    tangent = choose(wanted, tangent, ZERO);
-    vec cosine = inverse_sqrt(1 + tangent * tangent), sine = tangent * cosine;
+INLINE void separate(num *x, num *y, mask wanted, idx n) {
+    const vec xx = re(dot(x, x, n)), yy = re(dot(y, y, n)), scale = 1 / (xx + yy);
+    const num link = scaled(scale, dot(x, y, n));
+    const vec half = 0.5 * (yy - xx) * scale, root = SQRT(half * half + along(link, link) + TINY);
+    const num tangent = pick(wanted, scaled(1 / (half + with_sign(root, half)), link), real(ZERO));
+    const vec cosine = inverse_sqrt(1 + along(tangent, tangent));
+    const num sine = scaled(cosine, tangent);
     FOR(k, n) {
-        vec a = x[k], b = y[k];
-        x[k] = cosine * a - sine * b;
-        y[k] = sine * a + cosine * b;
+        const num a = x[k], b = y[k];
+        x[k] = less_times(scaled(cosine, a), sine, b);
+        y[k] = add_times(scaled(cosine, b), bar(sine), a);
     }
 }
 
 /* Rotate pairs of rows until no cosine is above `limit`. Returns the lanes that fail. */
-FUNCTION mask polish(vec *u, vec *gram, vec *lengths, double limit, idx n) {
+FUNCTION mask polish(num *u, num *gram, vec *scales, double limit, idx n) {
     const idx s = STRIDE(n);
     mask open = {0};
     FOR(sweep, MOST_SWEEPS) {
         open = (mask){0};
         multiply_rows(gram, u, n);
-        FOR(i, n) lengths[i] = SQRT(gram[i * s + i]);
+        FOR(i, n) scales[i] = inverse_sqrt(re(gram[i * s + i]));
         FOR(i, n) FOR(j, i) {
-            mask wanted = magnitude(gram[i * s + j]) > limit * lengths[i] * lengths[j];
+            const num cosine = scaled(scales[i] * scales[j], gram[i * s + j]);
+            const mask wanted = along(cosine, cosine) > limit * limit;
             if (any(wanted)) separate(u + i * s, u + j * s, wanted, n);
             open |= wanted;
         }
@@ -177,31 +180,32 @@ FUNCTION mask polish(vec *u, vec *gram, vec *lengths, double limit, idx n) {
 }
 
 /* Make the rows of u orthogonal to about `accuracy`. `values` gets their squared lengths, or NaN
- * where that fails. `work` has room for n + 3 rows and the log.
+ * where that fails. `work` has room for SMALL(n) numbers and two matrices.
  *
  * QL mixes long rows into short ones, which is harmless if only the columns differ in size. If the
- * rows may too, give room for a `copy` of u: Jacobi alone then serves the worst matrices. */
-FUNCTION void orthogonalize(vec *u, vec *values, vec *work, vec *copy, double accuracy, idx n) {
+ * rows may too, it is `careful`: Jacobi alone then serves the worst matrices. */
+FUNCTION void orthogonalize(num *u, vec *values, num *work, int careful, double accuracy, idx n) {
     const idx s = STRIDE(n);
-    vec *gram = work, *d = gram + n * s, *e = d + s, *spare = e + s;
+    num *gram = work + SMALL(n), *before = gram + n * s;
+    vec *d = (vec *)(work + s), *e = d + s, *log = e + s;
     multiply_rows(gram, u, n);
     const vec scale = 1 / trace(gram, n);
-    FOR(i, n) FOR(j, i + 1) gram[i * s + j] *= scale;
-    tridiagonalize(gram, d, e, spare, n);
-    if (copy) memcpy(copy, u, n * s * sizeof(vec));
+    FOR(i, n) FOR(j, i + 1) gram[i * s + j] = scaled(scale, gram[i * s + j]);
+    tridiagonalize(gram, d, e, work, n);
+    if (careful) copy(before, u, n);
     reflect(u, gram, n);
-    int rough = diagonalize(d, e, u, spare + s, n);
+    int rough = diagonalize(d, e, u, log, n);
 
     /* QL errs by a few roundings of the trace. Nor can a cosine of that size be told from zero. */
     const double rounding = (2 + sqrt(n)) * DBL_EPSILON;
     vec smallest = d[0];
     FOR(i, n) smallest = choose(d[i] < smallest, d[i], smallest);
     rough |= any(smallest * accuracy < rounding);
-    if (rough && copy && any(smallest < FAINT)) memcpy(u, copy, n * s * sizeof(vec));
+    if (rough && careful && any(smallest < FAINT)) copy(u, before, n);
     mask failed = {0};
-    if (rough) failed = polish(u, gram, spare, fmax(accuracy / n, rounding), n);
+    if (rough) failed = polish(u, gram, d, fmax(accuracy / n, rounding), n);
     FOR(i, n) {
-        const vec square = dot(u + i * s, u + i * s, n);
+        const vec square = re(dot(u + i * s, u + i * s, n));
         values[i] = choose(~failed & (square > 1e-300) & (square < 1e300), square, all(NAN));
     }
 }

@@ -1,11 +1,10 @@
 /* The passes for any processor: two matrices at a time, as SSE2 and NEON hold. */
 #include "kernel.h"
 
-#define NAME "portable"
-#define PASSES portable_passes
+#define BUILD portable
 #define TARGET
 #define LANES 2
-#define TILE 3
+#define TILE (3 - COMPLEX)
 #define SQRT(x) ((vec){sqrt((x)[0]), sqrt((x)[1])})
 #define ANY(m) ((m)[0] | (m)[1])
 #include "passes.h"

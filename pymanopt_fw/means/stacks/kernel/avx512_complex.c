@@ -1,0 +1,3 @@
+/* The same build, for Hermitian matrices. */
+#define COMPLEX 1
+#include "avx512.c"
