@@ -7,7 +7,8 @@
 #define BUILD avx512
 #define TARGET __attribute__((target("avx512f,avx512dq,fma")))
 #define LANES 8
-#define TILE (4 - COMPLEX)
+#define TALL (4 - COMPLEX)
+#define WIDE TALL
 #define SQRT(x) ((vec)_mm512_sqrt_pd(x))
 #define ROUGH_INVERSE_SQRT(x) _mm512_rsqrt14_pd(x)
 #define ANY(m) _mm512_movepi64_mask((__m512i)(m))

@@ -38,8 +38,13 @@ FUNCTION void tridiagonalize(num *a, vec *d, vec *e, num *restrict w, idx n) {
         FOR(j, i) v[j] = scaled(choose(square > TINY, scale, ZERO), v[j]);
         FOR(j, i) { /* w = v a */
             const num *row = a + j * s, x = v[j];
-            FOR(k, j) w[k] = add_times(w[k], row[k], x);
-            w[j] = moved(dot(v, row, j), re(row[j]), x);
+            num sums[2] = {scaled(re(row[j]), x), real(ZERO)};
+            for (idx k = 0; k < j; k += 2) UNROLLED(p, 2) if (!p || k + 1 < j) {
+                const num entry = row[k + p];
+                w[k + p] = add_times(w[k + p], entry, x);
+                sums[p] = add_times(sums[p], v[k + p], bar(entry));
+            }
+            w[j] = plus(sums[0], sums[1]);
         }
         const vec half = -0.5 * re(dot(w, v, i));
         FOR(j, i) w[j] = moved(w[j], half, v[j]);
@@ -59,15 +64,17 @@ INLINE void find_strip(num **strip, num *u, idx first, idx n) {
 FUNCTION void reflect(num *u, const num *reflections, idx n) {
     const idx s = STRIDE(n);
     for (idx first = 0; first < n; first += STRIP) {
-        num *strip[STRIP], sums[STRIP], x[STRIP];
+        num *strip[STRIP], sums[STRIP], next[STRIP], x[STRIP];
         find_strip(strip, u, first, n);
-        for (idx i = n - 1; i > 1; i--) {
-            const num *v = reflections + i * s;
-            UNROLLED(p, STRIP) sums[p] = real(ZERO);
-            FOR(j, i) UNROLLED(p, STRIP) sums[p] = add_times(sums[p], v[j], strip[p][j * s]);
+        const num *v = reflections + (n - 1) * s;
+        UNROLLED(p, STRIP) next[p] = real(ZERO);
+        FOR(j, n - 1) UNROLLED(p, STRIP) next[p] = add_times(next[p], v[j], strip[p][j * s]);
+        for (idx i = n - 1; i > 1; i--, v -= s) { /* each sweep finds the next one's sums */
+            UNROLLED(p, STRIP) sums[p] = next[p], next[p] = real(ZERO);
             FOR(j, i) {
+                const num following = j < i - 1 ? v[j - s] : real(ZERO);
                 UNROLLED(p, STRIP) x[p] = less_times(strip[p][j * s], bar(v[j]), sums[p]);
-                UNROLLED(p, STRIP) strip[p][j * s] = x[p];
+                UNROLLED(p, STRIP) next[p] = add_times(next[p], following, strip[p][j * s] = x[p]);
             }
         }
     }

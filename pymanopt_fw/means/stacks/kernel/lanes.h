@@ -1,6 +1,6 @@
 /* Linear algebra on one matrix in each lane of a vector. No lane ever reads another.
  *
- * The including file sets TARGET, LANES, SQRT, ANY, and TILE: the side of the square of sums that
+ * The including file sets TARGET, LANES, SQRT, ANY, and TALL and WIDE: a tile of sums that
  * fits in its registers. An entry of a matrix is a `num`, which is real unless it sets COMPLEX.
  */
 #ifndef LANES_H
@@ -112,22 +112,20 @@ enum {
 /* out = a b. Tiles that overhang the edge repeat the last row or column, and drop the result. */
 INLINE void multiply_tiles(num *out, const num *a, const num *b, idx n, const int how) {
     const idx s = STRIDE(n), a_step = how & FLIP_A ? s : 1, b_step = how & FLIP_B ? 1 : s;
-    for (idx i = 0; i < n; i += TILE)
-        for (idx j = 0; j < (how & LOWER ? i + 1 : n); j += TILE) {
-            const num *rows[TILE], *columns[TILE];
-            num sums[TILE][TILE];
-            UNROLLED(p, TILE) {
-                rows[p] = a + least(i + p, n - 1) * (how & FLIP_A ? 1 : s);
-                columns[p] = b + least(j + p, n - 1) * (how & FLIP_B ? s : 1);
-                UNROLLED(q, TILE) sums[p][q] = real(ZERO);
-            }
-            for (idx k = how & UPPER_A ? i : 0; k < (how & UPPER_B ? least(j + TILE, n) : n); k++)
-                UNROLLED(p, TILE) UNROLLED(q, TILE) {
+    for (idx i = 0; i < n; i += TALL)
+        for (idx j = 0; j < (how & LOWER ? least(i + TALL, n) : n); j += WIDE) {
+            const num *rows[TALL], *columns[WIDE];
+            num sums[TALL][WIDE];
+            UNROLLED(p, TALL) rows[p] = a + least(i + p, n - 1) * (how & FLIP_A ? 1 : s);
+            UNROLLED(q, WIDE) columns[q] = b + least(j + q, n - 1) * (how & FLIP_B ? s : 1);
+            UNROLLED(p, TALL) UNROLLED(q, WIDE) sums[p][q] = real(ZERO);
+            for (idx k = how & UPPER_A ? i : 0; k < (how & UPPER_B ? least(j + WIDE, n) : n); k++)
+                UNROLLED(p, TALL) UNROLLED(q, WIDE) {
                     const num x = rows[p][k * a_step], y = columns[q][k * b_step];
                     sums[p][q] =
                         add_times(sums[p][q], how & FLIP_A ? bar(x) : x, how & FLIP_B ? bar(y) : y);
                 }
-            UNROLLED(p, TILE) UNROLLED(q, TILE) if (i + p < n && j + q < n) {
+            UNROLLED(p, TALL) UNROLLED(q, WIDE) if (i + p < n && j + q < n) {
                 num *entry = out + (i + p) * s + j + q;
                 *entry = how & ADD ? plus(*entry, sums[p][q]) : sums[p][q];
             }
