@@ -92,9 +92,9 @@ def _plain(value: Any, name: str, missing: float | None) -> Any:
 
 def read_number(value: Any, name: str, *, least: float | None = None) -> float:
     """Read a finite real number that is positive, or at least ``least`` if that is given."""
-    if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":
+    if type(value) is float or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"):
         number = float(value)
-        if np.isfinite(number) and (number > 0 if least is None else number >= least):
+        if abs(number) < np.inf and (number > 0 if least is None else number >= least):
             return number
     wanted = "" if least == -np.inf else " above 0" if least is None else f" of at least {least:g}"
     raise ValueError(f"{name} must be a finite number{wanted}, but got {value!r}.")

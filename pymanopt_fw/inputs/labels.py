@@ -25,6 +25,11 @@ class _Axis(NamedTuple):
 def check_labels(**named_values: Any) -> None:
     """Refuse matrices, or stacks of them, whose rows or columns are labelled differently."""
     first: dict[int, tuple[str, list[Any]]] = {}
+    named_values = {  # most calls have none, and a small mean would feel the search
+        name: value
+        for name, value in named_values.items()
+        if not (value is None or (type(value) is np.ndarray and value.dtype.kind != "O"))
+    }
     for name, value in named_values.items():
         axes = _matrix_axes(value)
         if len(axes) == 2 and _reordered(*axes):

@@ -47,7 +47,7 @@ def read_positive(array: Array, label: Callable[[int], str], more: str = "") -> 
     """
 
     def refuse(bad: Array, cause: str, remedy: str | Callable[[Array], str]) -> None:
-        if bad.any():
+        if np.count_nonzero(bad):
             index = int(np.nonzero(bad)[0][0])
             advice = remedy if isinstance(remedy, str) else remedy(matrices[index])
             advice = f"{more}. {advice}" if more and callable(remedy) else advice

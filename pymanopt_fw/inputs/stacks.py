@@ -11,6 +11,7 @@ from .labels import check_labels, check_pairing
 
 #: The largest n of a stack. A mean holds some tens of n x n matrices at once.
 MAX_SIZE = 5000
+_ONE = np.ones(1).tobytes()
 
 
 def read_stack(value: Any) -> Any:
@@ -66,7 +67,7 @@ def read_weights(sample_weight: ArrayLike | None, count: int, empty: str | None 
     ``empty`` is the means' option, or ``None`` for a caller that has no such option.
     """
     if sample_weight is None:
-        return np.broadcast_to(1.0, count)
+        return np.ndarray(count, float, _ONE, strides=(0,))
     weights = read_real(sample_weight, "sample_weight")
     if weights.shape != (count,):
         raise ValueError(

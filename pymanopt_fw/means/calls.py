@@ -41,7 +41,7 @@ from .stacks.threads import own_cores
 from .wasserstein import WassersteinCost
 
 #: ``tol=0`` goes as far as rounding allows. It is a miss only if that falls short of the default.
-_DEFAULT_TOL = 1e-8
+DEFAULT_TOL = 1e-8
 #: A gap bound needs the residual to this share of its own tolerance.
 _FINER = 1e-2
 #: A stack with fewer entries than this keeps no second thread busy, be it ours or BLAS's.
@@ -54,7 +54,7 @@ def karcher_mean(
     sample_weight: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    tol: float = _DEFAULT_TOL,
+    tol: float = DEFAULT_TOL,
     maxiter: int = 1000,
     init: ArrayLike | None = None,
     full_output: bool = False,
@@ -104,7 +104,7 @@ def wasserstein_barycenter(
     sample_weight: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    tol: float = _DEFAULT_TOL,
+    tol: float = DEFAULT_TOL,
     maxiter: int = 1000,
     init: ArrayLike | None = None,
     full_output: bool = False,
@@ -248,48 +248,39 @@ class _Task(NamedTuple):
         return answer, miss
 
     def _solve(self, stack: Stack) -> tuple[Any, str | None]:
-        best, proved, products = self._newton(
-            stack, None, _reporter() if self.verbosity > 1 else None
-        )
-        if best.residual <= (self.tol or _DEFAULT_TOL) and not (self.full_output or self.verbosity):
+        best, proved, products = self._newton(stack)
+        if best.residual <= (self.tol or DEFAULT_TOL) and not (self.full_output or self.verbosity):
             return best.point, None
         return self._frank_wolfe(stack, best.point, int(best.steps), products, proved)
 
     def _newton(
-        self, stack: Stack, some: Callable[[Array], Stack] | None, report: Report | None = None
+        self, stack: Stack, part: Callable[[Array], Stack] | None = None
     ) -> tuple[Progress, float, int]:
         """First without the bounds: a free mean that lies within them is the bounded mean too.
 
         Also returns, for a lone mean, any relative gap bound that is proved, and the products.
         """
-        kind, tol, most, survey = self.kind, self.tol, self.maxiter, stack.survey
-        mean = kind(stack, tol)
+        tol, most, report = self.tol, self.maxiter, _reporter() if self.verbosity > 1 else None
+        mean, arithmetic = self.kind(stack, tol), stack.survey.arithmetic
         with np.errstate(all="ignore"):
             if self.init is not None:
-                start = np.broadcast_to(self.init, survey.arithmetic.shape)
+                start = np.broadcast_to(self.init, arithmetic.shape)
             else:
-                start = survey.arithmetic if stack.count == 1 else mean.guess()
+                start = arithmetic if stack.count == 1 else mean.guess()
             if stack.count == 1 and self.init is None:  # its own mean, to the last bit
                 (best := unmeasured(start)).residual[...] = 0
             elif self.bounded and self.init is not None:  # the free mean would be a worse start
                 best = unmeasured(start)
             else:
-                best = begin(mean, start, most, report)
-                improve(mean, best, most, some and (lambda rows: kind(some(rows), tol)), report)
-            if not self.bounded:
-                return best, np.inf, mean.products
-            best.residual[~self._are_inside(best.point)] = np.inf
-            limits = Limits.of(self.lower, self.upper, kind.convexity == "geodesic")
-            if not limits or best.residual.max() <= tol:
-                return best, np.inf, mean.products
-
-            def clipped(stack: Stack) -> Clipped:
-                return Clipped(kind(stack, _FINER * tol), limits, tol)
-
-            improve(
-                own := clipped(stack), best, most, some and (lambda r: clipped(some(r))), report
-            )
-            return best, best.residual.max(), mean.products + own.mean.products
+                improve(mean, best := begin(mean, start, most, report), most, part, report)
+            if self.bounded:
+                best.residual[~self._are_inside(best.point)] = np.inf
+                limits = Limits.of(self.lower, self.upper, mean.convexity == "geodesic")
+                if limits and best.residual.max() > tol:
+                    fine = self.kind(stack, _FINER * tol)
+                    improve(Clipped(fine, limits, tol), best, most, part, report)
+                    return best, best.residual.max(), mean.products + fine.products
+        return best, np.inf, mean.products
 
     def no_mean(self, source: Any) -> Any:
         """The answer for a mean of no weight."""
@@ -327,11 +318,11 @@ class _Task(NamedTuple):
             answers = np.empty(count, object)
             rest = ((row, self.solve(block.stack(row, terms))) for row in range(count))
         else:
-            some = partial(block.stack, terms=terms, whole=whole)
-            answers, residuals, steps = self._newton(whole, some)[0]
+            part = partial(block.stack, terms=terms, whole=whole)
+            answers, residuals, steps = self._newton(whole, part)[0]
             rest = (
-                (row, self._frank_wolfe(some(row), answers[row].copy(), int(steps[row])))
-                for row in np.flatnonzero(residuals > (self.tol or _DEFAULT_TOL)).tolist()
+                (row, self._frank_wolfe(part(row), answers[row].copy(), int(steps[row])))
+                for row in np.flatnonzero(residuals > (self.tol or DEFAULT_TOL)).tolist()
             )
         misses = Misses()
         for row, (answer, miss) in rest:
@@ -385,7 +376,7 @@ class _Task(NamedTuple):
             scale = max(result.cost, unit)
         else:
             name, error, scale = "residual", problem._residual(result.point), 1.0
-        if not self.tol and error <= _DEFAULT_TOL * scale:
+        if not self.tol and error <= DEFAULT_TOL * scale:
             return answer, None
         if result.status is Status.MAX_ITERATIONS:
             return answer, f"its {name} is {error:.3g} at maxiter={self.maxiter}. Raise maxiter."

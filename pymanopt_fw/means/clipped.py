@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.matrices import (
+    EPS,
     Array,
     congruence,
     diagonal,
@@ -19,11 +20,13 @@ from ..geometry.matrices import (
     hermitian,
     invert_lower,
     is_positive_definite,
+    norm,
     outer,
 )
 from ..problems.scale import NEAR_ZERO
 from .cost import Evaluation, MeanCost, column_squares, norms, select
 from .stacks import chunks
+from .stacks.stack import Stack
 
 #: An eigenvalue this near to a bound, as a share of it, is on it.
 _TOUCHING = 1e-14
@@ -42,7 +45,7 @@ class Limits(NamedTuple):
     def of(cls, lower: Array | None, upper: Array | None, is_invariant: bool) -> "Limits | None":
         """A cost that ``is_invariant`` under congruences can take one bound that is a matrix."""
         given = [each for each in (lower, upper) if each is not None]
-        if all(np.array_equal(each, each[0, 0] * np.eye(len(each))) for each in given):
+        if all(norm(x / x[0, 0] - np.eye(len(x))) < 8 * EPS * len(x) for x in given):
             low = 0.0 if lower is None else lower[0, 0].real
             return cls(low, np.inf if upper is None else upper[0, 0].real)
         if is_invariant and len(given) == 1 and is_positive_definite(given[0]):
@@ -55,12 +58,16 @@ class Clipped:
     """Stands in for a cost in ``improve``. The ``tolerance`` is on the relative gap bound too."""
 
     def __init__(self, mean: MeanCost, limits: Limits, tolerance: float) -> None:
-        self.mean, self._limits, self.tolerance = mean, limits, tolerance
+        self._mean, self._limits, self.tolerance = mean, limits, tolerance
         self._into = None if limits.basis is None else invert_lower(limits.basis)
 
+    def on(self, stack: Stack) -> "Clipped":
+        return Clipped(self._mean.on(stack), self._limits, self.tolerance)
+
     def measure(self, trial: Array) -> tuple[Evaluation, Array]:
-        mean, (low, high, basis), into = self.mean, self._limits, self._into
-        factor, inverse = chunks.factorize(trial if into is None else congruence(into, trial), True)
+        mean, (low, high, basis), into = self._mean, self._limits, self._into
+        trial = trial if into is None else congruence(into, trial)
+        factor, inverse = chunks.factorize(trial, mean.accuracy)
         self._values = values = np.clip(squares := column_squares(factor), low, high)
         scales = np.sqrt(values / squares)
         factor, inverse = factor * scales[..., None, :], inverse / scales[..., None]
@@ -77,7 +84,7 @@ class Clipped:
 
     def newton(self, at: Evaluation, wanted: Array) -> tuple[Array, float]:
         """To turn a held axis towards another costs curvature, or is barred if both are held."""
-        mean, pushes = self.mean, diagonal(np.asarray(at.push))
+        mean, pushes = self._mean, diagonal(np.asarray(at.push))
         size = norms(target := select(wanted, at.residual - at.push, 0))
         hessian, weights = mean.system(mean.stack_for_steps(size), at)
         ease = np.tanh(half_log_ratios(np.log(self._values)))

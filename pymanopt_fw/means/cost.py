@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _NEAR = 1e-2
 _MOST_PRODUCTS = 100
 #: They go no further than to this share of the residual.
 _TIGHTEST = 1e-6
+#: No step from a squared residual of this many tolerances can be proved to be the last.
+_FAR = 100.0
 
 
 class Evaluation(NamedTuple):
@@ -67,7 +69,7 @@ class MeanCost:
     def __init__(self, stack: Stack, tolerance: float = 1e-10) -> None:
         self.stack = stack
         self.tolerance = tolerance
-        self._accuracy = min(max(tolerance / 20, 1e-14), 1e-9)
+        self.accuracy = min(max(tolerance / 20, 1e-14), 1e-9)
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,13 +80,17 @@ class MeanCost:
         """How many Hessian products the calling thread has taken."""
         return getattr(self._local, "products", 0)
 
+    def on(self, stack: Stack) -> "MeanCost":
+        return type(self)(stack, self.tolerance)
+
     def guess(self) -> Array:
         """A good start."""
         raise NotImplementedError
 
     def evaluate(self, point: Array) -> Evaluation:
         """Gives NaN, or raises ``LinAlgError``, if the point is not positive definite."""
-        return self.at(point, *chunks.factorize(point, self.function is Function.SQUARE_ROOT))
+        needs_axes = self.function is Function.SQUARE_ROOT
+        return self.at(point, *chunks.factorize(point, needs_axes * self.accuracy))
 
     def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
         raise NotImplementedError
@@ -117,15 +123,19 @@ class MeanCost:
         raise NotImplementedError
 
     def measure(self, trial: Array) -> tuple[Evaluation, Array]:
-        """Also gives the number that the tolerance is on."""
-        return (at := self.evaluate(trial)), norms(at.residual)
+        return (at := self.evaluate(trial)), self.size(at)
+
+    def size(self, at: Evaluation) -> Array:
+        """The residual's norm. Far below the point's own rounding, it passes only by luck."""
+        size = norms(at.residual)
+        return np.maximum(size, at.rounding / 30) if some(size <= self.tolerance) else size
 
     def newton(self, at: Evaluation, wanted: Array) -> tuple[Array, Array | float]:
         """The next point of the means that are ``wanted``, and a bound on the residual there."""
         size = norms(target := select(wanted, at.residual, 0))
         hessian, weights = self.system(stack := self.stack_for_steps(size), at)
         step, left = self.solve(hessian, target, size, weights)
-        is_bounded = stack is self.stack and (left <= self.tolerance).any()
+        is_bounded = stack is self.stack and some(left <= self.tolerance)
         return self.advance(at, step), left + self.remainder(at, step) if is_bounded else np.inf
 
     def compiled_steps(self, start: Array, most: int) -> list[Array] | None:
@@ -133,7 +143,7 @@ class MeanCost:
         chunk = self.stack.compiled
         if not chunk or (self.function is Function.SQUARE_ROOT and chunks.is_graded(start)):
             return None
-        *found, products = chunk.newton(self.function, start, self._accuracy, self.tolerance, most)
+        *found, products = chunk.newton(self.function, start, self.accuracy, self.tolerance, most)
         self._local.products = self.products + int(products.flat[0])
         return found
 
@@ -153,33 +163,36 @@ class MeanCost:
     ) -> tuple[Array, Array]:
         """Conjugate gradients for each mean. Returns the solution and the norm of what is left.
 
-        Unlike SciPy's, it stops at negative curvature too.
+        Unlike SciPy's, it stops at negative curvature too. While another pass is sure to follow,
+        the last move repeats the length before it, with no product. What is left is then unknown.
         """
         share = np.minimum(np.maximum(self.forcing[0] * size, _TIGHTEST), self.forcing[1])
-        goal = np.maximum(share * size, 0.3 * np.minimum(self.tolerance, size)) ** 2
-        solution, residual, direction = np.zeros_like(target), target, target
-        plain = inners(target, target)
-        square = plain if weights is None else inners(target, weights * target)
-        going = plain > 0
+        goal = np.maximum(share * size, 0.5 * np.minimum(self.tolerance, size)) ** 2
+        solution, residual, direction = 0 * target, target, target
+        plain, is_far = inners(target, target), size**2 > _FAR * self.tolerance
+        square, going = plain if weights is None else inners(target, weights * target), plain > 0
         for count in range(_MOST_PRODUCTS):
             image = operator(direction)
             curvature = inners(direction, image if weights is None else weights * image)
             going = going & (curvature > 0)
             length = np.where(going, square / curvature, float(count == 0))[..., None, None]
-            solution = solution + length * direction
-            residual = residual - length * image
-            plain, previous = inners(residual, residual), square
-            if not (going := going & (plain > goal)).any():
-                break
+            solution, residual = solution + length * direction, residual - length * image
+            before, previous, plain = plain, square, inners(residual, residual)
             square = plain if weights is None else inners(residual, weights * residual)
-            direction = select(
-                going, residual + (square / previous)[..., None, None] * direction, 0
+            direction = (
+                residual + np.where(going, square / previous, 0)[..., None, None] * direction
             )
-        return solution, np.sqrt(plain)
+            if some(is_last := going & is_far & (plain * plain <= goal * before)):
+                solution = solution + length * is_last[..., None, None] * direction
+            if not some(going := going & ~is_last & (plain > goal)):
+                break
+        return solution, np.where(is_far, np.inf, np.sqrt(plain))
 
 
 def inners(a: Array, b: Array) -> Array:
     """The Frobenius product of each pair of matrices."""
+    if a.ndim == 2:  # several times quicker
+        return cast(Array, np.vdot(a, b).real)
     flat = (*a.shape[:-2], -1)
     return np.vecdot(a.reshape(flat), b.reshape(flat)).real
 
@@ -192,6 +205,11 @@ def column_squares(a: Array) -> Array:
     return np.vecdot(a.mT, a.mT).real
 
 
-def select(which: Array | bool, a: Array, b: Array | float) -> Array:
+def some(flags: Array) -> bool:
+    """``any`` takes a lone mean longer than its sums do."""
+    return bool(flags.any() if flags.ndim else flags)
+
+
+def select(which: Array, a: Array, b: Array | float) -> Array:
     """For each mean, its matrix from ``a`` or from ``b``."""
-    return np.where(np.asarray(which)[..., None, None], a, b)
+    return np.where(which[..., None, None], a, b) if some(~which) else a

@@ -35,7 +35,7 @@ def karcher_problem(
 class KarcherCost(MeanCost):
     """A step is the whitened V of X ← F exp(V) F*."""
 
-    convexity, function, forcing, stride = "geodesic", Function.LOGARITHM, (0.02, 0.01), 1.0
+    convexity, function, forcing, stride = "geodesic", Function.LOGARITHM, (0.006, 0.01), 1.0
 
     def guess(self) -> Array:
         """The geometric mean of the harmonic and arithmetic ones, exact for two equal weights.
@@ -53,7 +53,7 @@ class KarcherCost(MeanCost):
         return select(np.isfinite(size), shape * size[..., None, None], survey.arithmetic)
 
     def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
-        request = Request(self.function, inverse, self._accuracy)
+        request = Request(self.function, inverse, self.accuracy)
         logs, cost = self.stack.reduce(methodcaller("decompose", request))
         return Evaluation(point, factor, inverse, request, cost, logs, -2 * logs)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..geometry.matrices import Array
 from .clipped import Clipped
-from .cost import MeanCost, select
+from .cost import MeanCost, select, some
+from .stacks.stack import Stack
 
 #: A step counts as progress if it leaves this share of the residual, or else of the cost.
 _RESIDUAL_SHARE, _COST_SHARE = 0.9, 1 - 1e-6
@@ -41,7 +42,7 @@ def begin(mean: MeanCost, start: Array, max_steps: int, report: Report | None = 
     if not (found := mean.compiled_steps(start, min(max_steps, _MOST_STEPS))):
         return unmeasured(start)
     if report:  # it cannot report as it goes, so a copy of the cost stops at each step in turn
-        copy = type(mean)(mean.stack, mean.tolerance)
+        copy = mean.on(mean.stack)
         for steps in range(int(found[2]) + 1):
             best = begin(copy, start, steps)
             report(steps, float(copy.evaluate(best.point).cost), float(best.residual))
@@ -56,24 +57,24 @@ def improve(
     mean: Mean,
     best: Progress,
     max_steps: int,
-    subset: Callable[[Array], Mean] | None = None,
+    part: Callable[[Array], Stack] | None = None,
     report: Report | None = None,
 ) -> None:
     """Step until each residual is within the tolerance, or stops falling. ``best`` is changed.
 
     Args:
-        subset: In a batch, makes the cost of some of its means from their indices.
+        part: In a batch, gives the stack of some of its means from their indices.
     """
-    if not (going := best.residual > mean.tolerance).any():
+    if not some(going := best.residual > mean.tolerance):
         return
     trial, places, own = best.point.copy(), np.arange(going.size), best
     cost, failures = np.full(going.shape, np.inf), np.zeros(going.shape, int)
     with suppress(np.linalg.LinAlgError):  # a wild step only fails
-        while going.any():
-            if subset and 2 * going.sum() <= going.size:  # the slow means go on alone
+        while some(going):
+            if part and 2 * going.sum() <= going.size:  # the slow means go on alone
                 _copy(best, places, own)
                 places, trial, cost, failures = (x[going] for x in (places, trial, cost, failures))
-                mean, own = subset(places), Progress(*(field[going] for field in own))
+                mean, own = mean.on(part(places)), Progress(*(field[going] for field in own))
                 going = going[going]
             (at, size), (point, residual, steps) = mean.measure(trial), own
             # On graded data the cost cannot see the small channels, but the residual can.
@@ -85,13 +86,13 @@ def improve(
             if report:
                 report(int(steps), float(cost), float(residual))
             going = going & (residual > mean.tolerance) & (failures < _MOST_FAILURES)
-            if not (going := going & (steps < min(max_steps, _MOST_STEPS))).any():
+            if not some(going := going & (steps < min(max_steps, _MOST_STEPS))):
                 break
             steps += going
             end, bound = mean.newton(at, ahead := going & better)
-            trial = end if ahead.all() else select(ahead, end, (point + trial) / 2)
+            trial = select(ahead, end, (point + trial) / 2)
             del at  # one decomposition in memory at a time
-            if (is_done := ahead & (bound <= mean.tolerance)).any():  # which spares the last pass
+            if some(is_done := ahead & (bound <= mean.tolerance)):  # which spares the last pass
                 np.copyto(point, trial, where=is_done[..., None, None])
                 np.copyto(residual, bound, where=is_done)
                 going = going & ~is_done

@@ -11,7 +11,7 @@ from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefin
 from pymanopt.manifolds.manifold import Manifold
 
 from ..geometry.manifolds import is_finite
-from ..geometry.matrices import Array, adjoint, congruence, norm
+from ..geometry.matrices import Array, adjoint, congruence
 from ..inputs import in_field, read_array, symmetric_part
 from ..problems.objective import StructuredProblem
 from .cost import Evaluation, MeanCost
@@ -68,7 +68,7 @@ class MeanProblem(StructuredProblem):
         return self._mean.hessian(at, vector) if at.cost < np.inf else at.gradient.copy()
 
     def _residual(self, point: Array) -> float:
-        return norm(self._at(point).residual)
+        return float(self._mean.size(self._at(point)))
 
     def _at(self, point: Array) -> Evaluation:
         recent = self._recent  # read once: another thread may replace it

@@ -50,7 +50,7 @@ class WassersteinCost(MeanCost):
     With Θ the residual, that is the fixed-point step of Álvarez-Esteban and others.
     """
 
-    convexity, function, forcing, stride = "euclidean", Function.SQUARE_ROOT, (0.05, 0.1), 2.0
+    convexity, function, forcing, stride = "euclidean", Function.SQUARE_ROOT, (0.015, 0.1), 2.0
     takes_singular = True
 
     def guess(self) -> Array:
@@ -58,7 +58,7 @@ class WassersteinCost(MeanCost):
         return self.stack.survey.shape * self.stack.survey.root_trace[..., None, None]
 
     def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
-        request = Request(self.function, adjoint(factor), self._accuracy)
+        request = Request(self.function, adjoint(factor), self.accuracy)
         roots = self.stack.reduce(methodcaller("decompose", request))[0]
         own = hermitian(adjoint(factor) @ factor)
         cost = np.maximum(trace(own + self.stack.survey.arithmetic - 2 * roots), 0)
@@ -75,7 +75,7 @@ class WassersteinCost(MeanCost):
         d = column_squares(at.factor)
         sums, geometric = outer_sum(d), outer(np.sqrt(d))
         if stack is not self.stack:  # with the sample's own, the errors of the two terms cancel
-            at = type(self)(stack, self.tolerance).at(*at[:3])._replace(push=at.push)
+            at = self.on(stack).at(*at[:3])._replace(push=at.push)
         widening, shares, residual = (
             sums / geometric,
             2 * d[..., None, :] / sums,

@@ -7,11 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import adjoint, distance, gaussian, spectral, stack, symmetric, within
+from helpers import adjoint, distance, gaussian, solve, spectral, stack, symmetric, within
 from numpy.testing import assert_allclose
 from pyriemann.geometry.mean import mean_riemann
 
-from pymanopt_fw import karcher_mean, karcher_problem, wasserstein_barycenter
+from pymanopt_fw import (
+    IntervalOracle,
+    karcher_mean,
+    karcher_problem,
+    wasserstein_barycenter,
+    wasserstein_problem,
+)
 from pymanopt_fw.means import calls, newton
 from pymanopt_fw.means.stacks import batch
 
@@ -44,8 +50,8 @@ def small_blocks(monkeypatch):
 @pytest.fixture
 def fallbacks(monkeypatch):
     """A list that grows with each run of Frank-Wolfe."""
-    made, solve = [], calls.solve_mean
-    monkeypatch.setattr(calls, "solve_mean", lambda *a, **k: made.append(1) or solve(*a, **k))
+    made, run = [], calls.solve_mean
+    monkeypatch.setattr(calls, "solve_mean", lambda *a, **k: made.append(1) or run(*a, **k))
     return made
 
 
@@ -131,6 +137,68 @@ def test_bounds(mean, rng, fallbacks):
         assert within(point, lower, upper)
         assert distance(point, mean(each, lower=lower, upper=upper)) < 1e-6
     assert np.array_equal(mean(matrices, lower=0, upper=np.inf), mean(matrices))
+
+
+def optimality(mean, matrices, points, lower, upper):
+    """How far a projected step of the defining fixed point moves each mean, whitened."""
+    root, inverse = (spectral(f, points) for f in (np.sqrt, lambda v: v**-0.5))
+    if mean is karcher_mean:
+        logs = spectral(np.log, inverse[:, None] @ matrices @ inverse[:, None]).mean(axis=1)
+        ends = root @ spectral(np.exp, logs) @ root
+    else:
+        roots = spectral(np.sqrt, root[:, None] @ matrices @ root[:, None]).mean(axis=1)
+        ends = inverse @ roots @ roots @ inverse
+    moves = spectral(lambda v: v.clip(lower, upper), ends) - points
+    return np.linalg.norm(inverse @ moves @ inverse, axis=(1, 2))
+
+
+@both
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("scale", [1e-26, 1e6])
+@pytest.mark.parametrize(("lower", "upper"), [(4, np.inf), (0, 3), (2.5, 4), (3, 3), (0, 1e-3)])
+def test_numbers_as_bounds_need_no_frank_wolfe(mean, complex_, scale, lower, upper, rng, fallbacks):
+    matrices, lower, upper = (
+        scale * field(rng, 60, 5, complex_=complex_),
+        scale * lower,
+        scale * upper,
+    )
+    points = mean(matrices, lower=lower, upper=upper)
+    values = np.linalg.eigvalsh(points)
+    assert not fallbacks and np.array_equal(points, adjoint(points))
+    assert values.min() >= lower * (1 - 1e-13) and values.max() <= upper * (1 + 1e-13)
+    assert optimality(mean, matrices, points, lower, upper).max() < 1e-7
+    assert distance(mean(matrices[7], lower=lower, upper=upper), points[7]) < 1e-7 and not fallbacks
+
+
+@both
+def test_bounded_means_equal_frank_wolfes(mean, rng):
+    matrices, oracle = field(rng, 3, 9), IntervalOracle(3.9, 4.2)
+    problem = karcher_problem if mean is karcher_mean else wasserstein_problem
+    for each, point in zip(matrices, mean(matrices, lower=3.9, upper=4.2), strict=True):
+        expected, result = (
+            solve(problem(each), oracle),
+            mean(each, lower=3.9, upper=4.2, full_output=True),
+        )
+        assert distance(point, expected.point) < 1e-6 and result.converged and result.active
+        assert result.cost - expected.cost - 1e-13 <= result.gap_bound <= 1e-8 * result.cost
+
+
+@both
+@pytest.mark.parametrize("tol", [1e-1, 1e-3])
+def test_a_loose_bounded_means_gap_bound_holds(mean, tol, rng):
+    for each in (stack(rng, 4, 4, 1e3) for _ in range(5)):
+        rough, exact = (mean(each, lower=0.05, tol=t, full_output=True) for t in (tol, 1e-10))
+        assert rough.cost - exact.cost <= rough.gap_bound + 1e-14 <= tol * rough.cost
+
+
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_one_matrix_bound_is_a_number_after_a_congruence(side, rng, fallbacks):
+    matrices, mixing = field(rng, 9, 4), gaussian(rng, (3, 3)) * [[1e-6], [1], [1e3]]
+    mixed = symmetric(mixing @ matrices @ mixing.T)
+    points = karcher_mean(mixed, **{side: symmetric(3 * mixing @ mixing.T)})
+    for point, plain in zip(points, karcher_mean(matrices, **{side: 3}), strict=True):
+        assert distance(point, mixing @ plain @ mixing.T) < 1e-7
+    assert not fallbacks
 
 
 @both

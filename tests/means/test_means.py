@@ -27,6 +27,9 @@ from pymanopt_fw import (
     karcher_problem,
     wasserstein_barycenter,
 )
+from pymanopt_fw.means.karcher import KarcherCost
+from pymanopt_fw.means.stacks.stack import Stack
+from pymanopt_fw.means.wasserstein import WassersteinCost
 
 both = pytest.mark.parametrize("mean", [karcher_mean, wasserstein_barycenter])
 twice = pytest.mark.usefixtures("kernel")
@@ -143,6 +146,24 @@ def test_the_tolerance_is_on_the_true_residual(mean, tol, rng):
     assert exact_residual(mean, matrices, mean(matrices, tol=tol)) <= tol
 
 
+@pytest.mark.parametrize("kind", [KarcherCost, WassersteinCost])
+@pytest.mark.parametrize("condition", [2, 1e2, 1e5])
+@pytest.mark.parametrize("complex_", [False, True])
+def test_the_bound_that_spares_the_last_pass_holds(kind, condition, complex_, rng):
+    matrices = stack(rng, 3, 4, condition, complex_)
+    cost = kind(Stack.read(matrices, None), 1e-13)
+    at = cost.evaluate(symmetric(matrices.mean(axis=0)))
+    for _ in range(2):
+        at = cost.evaluate(cost.newton(at, np.array(True))[0])
+    hessian = cost.system(cost.stack, at)[0]
+    for length in np.repeat([1e-3, 1e-4, 1e-5], 4):
+        step = length * symmetric(gaussian(rng, (4, 4), complex_))
+        bound = np.linalg.norm(at.residual - hessian(step)) + cost.remainder(at, step)
+        true = np.linalg.norm(cost.evaluate(cost.advance(at, step)).residual)
+        assert true <= bound * (1 + 1e-6)
+        assert bound - true <= 2 * cost.remainder(at, step) + 1e-6 * true
+
+
 @both
 @twice
 def test_rounding_ends_the_run_promptly_with_a_warning(mean, rng):
@@ -166,6 +187,10 @@ def test_it_is_silent_unless_asked_and_takes_newton_steps(mean, rng, capsys):
     for options in {"verbosity": 1}, {"verbosity": 2}:
         assert np.array_equal(mean(matrices, **options), mean(matrices))
     assert np.array_equal(mean(matrices, full_output=True).point, mean(matrices))
+    result = mean(matrices, upper=0.1, full_output=True)
+    assert np.array_equal(result.point, mean(matrices, upper=0.1)) and result.active
+    assert result.iterations < result.gradient_evaluations < result.hessian_evaluations
+    assert mean(matrices, upper=0.1, maxiter=result.iterations, full_output=True).converged
 
 
 @both

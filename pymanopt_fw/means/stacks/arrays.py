@@ -114,11 +114,15 @@ class ArrayChunk:
         return spectra
 
 
-def factorize(points: Array, orthogonal: bool) -> tuple[Array, Array]:
-    """F and F⁻¹, with FF* each point: Cholesky's factor, or one with ``orthogonal`` columns."""
-    if not orthogonal:
+def factorize(points: Array, accuracy: float = 0.0) -> tuple[Array, Array]:
+    """F and F⁻¹, with FF* each point: Cholesky's factor or, to an accuracy, its principal axes."""
+    if not accuracy:
         factor = np.linalg.cholesky(points)
         return factor, invert_lower(factor)
+    values, axes = eigh(points)
+    if (EPS * values[..., -1] < accuracy * values[..., 0]).all():
+        roots = np.sqrt(values)[..., None, :]
+        return axes * roots, adjoint(axes / roots)
     # Large channels first, so that the SVD resolves the small ones.
     order = np.argsort(-diagonal(points))[..., None]
     rows = np.take_along_axis(points, order, axis=-2)
@@ -132,7 +136,7 @@ def factorize(points: Array, orthogonal: bool) -> tuple[Array, Array]:
 
 def midpoint(point: Array, precision: Array) -> tuple[Array, Array]:
     """The geometric mean of a point and a precision's inverse, and its log determinant."""
-    factor, inverse = factorize(precision, False)
+    factor, inverse = factorize(precision)
     values, axes = gram_eigh(adjoint(factor) @ np.linalg.cholesky(point), GUESS_ACCURACY / EPS)
     logs = np.log(np.sqrt(values) / diagonal(factor) ** 2).sum(axis=-1)
     return hermitian(compose(np.sqrt(values), adjoint(inverse) @ axes)), logs

@@ -64,14 +64,11 @@ def factor(matrices: Array, weights: Array) -> Chunk:
     return chunk
 
 
-def factorize(points: Array, orthogonal: bool = False) -> Sequence[Array]:
-    """F and F⁻¹, with FF* each point: Cholesky's factor, or one with ``orthogonal`` columns.
-
-    A point that is not positive definite gives NaN, or raises ``numpy.linalg.LinAlgError``.
-    """
-    if (build := _build_for(points)) and not (orthogonal and is_graded(points)):
-        return compiled.factorize(build, points, orthogonal)
-    return arrays.factorize(points, orthogonal)
+def factorize(points: Array, accuracy: float = 0.0) -> Sequence[Array]:
+    """As in ``arrays.py``. A point that is not definite gives NaN, or raises ``LinAlgError``."""
+    if (build := _build_for(points)) and not (accuracy and is_graded(points)):
+        return compiled.factorize(build, points, accuracy > 0)
+    return arrays.factorize(points, accuracy)
 
 
 def midpoint(points: Array, precisions: Array) -> Sequence[Array]:

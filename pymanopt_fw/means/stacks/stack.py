@@ -140,7 +140,7 @@ class Stack:
                 self.sample = Stack(
                     np.concatenate(picked), shares, terms=Terms(True), is_sample=True
                 )
-        if not (is_sample or np.all(self.survey.largest_precision)):
+        if not (is_sample or self.survey.largest_precision.all()):
             mean = np.unravel_index(self.survey.largest_precision.argmin(), weights.shape[:-1])
             name = indexed("matrices", place((*mean, 0))[:-1])
             raise ValueError(

@@ -43,7 +43,7 @@ def family(kind, rng, count, n):
 
 
 def request_at(point, function, accuracy=1e-12):
-    factor, inverse = arrays.factorize(point, function is Function.SQUARE_ROOT)
+    factor, inverse = arrays.factorize(point, 1e-14 * (function is Function.SQUARE_ROOT))
     if function is Function.LOGARITHM:
         return Request(function, inverse, accuracy)
     return Request(function, adjoint(factor), accuracy)

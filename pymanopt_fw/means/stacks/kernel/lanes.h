@@ -27,6 +27,7 @@ INLINE vec all(double x) { return x - ZERO; }
 INLINE vec choose(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec magnitude(vec x) { return (vec)((mask)x & INT64_MAX); }
 INLINE vec with_sign(vec size, vec x) { return (vec)((mask)size | ((mask)x & INT64_MIN)); }
+INLINE vec larger(vec a, vec b) { return choose(a > b, a, b); }
 INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 INLINE int any(mask m) { return ANY(m) != 0; }
 

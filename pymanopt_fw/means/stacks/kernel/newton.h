@@ -29,7 +29,8 @@ FUNCTION vec evaluate(const struct call *call, struct axes axes, idx team) {
     multiply_rows(own, rows, n);
     mirror(own, n);
     FOR(i, n) axes.scales[i] = inverse_sqrt(axes.sizes[i] = re(own[i * STRIDE(n) + i]));
-    EACH(n) target[at] = scaled(axes.scales[i] * axes.scales[j], moved(target[at], all(-1), own[at]));
+    EACH(n)
+        target[at] = scaled(axes.scales[i] * axes.scales[j], moved(target[at], all(-1), own[at]));
     return cost;
 }
 
@@ -48,30 +49,39 @@ FUNCTION void hessian(const struct call *call, struct axes axes, idx team) {
     mirror(image, n);
 }
 
-/* Conjugate gradients, down to a squared residual of `goal`. Returns the products taken. */
-FUNCTION vec solve(const struct call *call, struct axes axes, mask going, vec goal, idx team) {
-    const idx n = call->n;
+/* Conjugate gradients. It adds to `products`, and returns the norm of what is left, if known. */
+FUNCTION vec solve(const struct call *call, struct axes axes, mask going, vec *products, idx team) {
+    const idx n = call->n, is_log = call->option == LOGARITHM;
     num *step = slot(call, STEP), *left = slot(call, LEFT), *way = slot(call, WAY);
     const num *image = slot(call, IMAGE);
     EACH(n) way[at] = left[at] = pick(going, slot(call, RESIDUAL)[at], real(ZERO));
     clear(step, n);
-    vec square = weighted(axes, left, left, n), products = ZERO;
+    vec square = weighted(axes, left, left, n), plain = inner(left, left, n);
+    const vec size = SQRT(plain), loosest = all(is_log ? 0.01 : 0.1);
+    const vec share = larger((is_log ? 0.006 : 0.015) * size, all(1e-6));
+    const vec goal = larger(-larger(-share, -loosest) * size, all(0.5 * call->limits[1]));
+    const mask far = plain > 100 * call->limits[1];
     for (idx count = 0; count < MOST_PRODUCTS && any(going); count++) {
         hessian(call, axes, team);
-        products += choose(going, all(1), ZERO);
-        const vec curvature = weighted(axes, way, image, n), previous = square;
+        *products += choose(going, all(1), ZERO);
+        const vec curvature = weighted(axes, way, image, n), previous = square, before = plain;
         const mask used = going & ((curvature > 0) | (all(count) == 0));
         const vec length = choose(curvature > 0, square / curvature, all(1));
         EACH(n) {
             step[at] = pick(used, moved(step[at], length, way[at]), step[at]);
             left[at] = pick(used, moved(left[at], -length, image[at]), left[at]);
         }
-        going &= (curvature > 0) & (inner(left, left, n) > goal);
-        square = weighted(axes, left, left, n);
+        plain = inner(left, left, n), square = weighted(axes, left, left, n);
+        going &= curvature > 0;
+        const mask last = going & far & (plain * plain <= goal * goal * before);
         const vec turn = square / previous;
-        EACH(n) way[at] = pick(going, moved(left[at], turn, way[at]), real(ZERO));
+        EACH(n) {
+            way[at] = pick(going, moved(left[at], turn, way[at]), real(ZERO));
+            step[at] = pick(last, moved(step[at], length, way[at]), step[at]);
+        }
+        going &= ~last & (plain > goal * goal);
     }
-    return products;
+    return choose(far, all(INFINITY), SQRT(plain));
 }
 
 /* exp(step / 2), by four terms of its series and squarings. It overwrites the step. */
@@ -85,21 +95,20 @@ FUNCTION void half_exponential(const struct call *call, num *root, vec square) {
     product(second, half, half, n);
     EACH(n) work[at] = moved(scaled(all(1.0 / 6), half[at]), all(1.0 / 24), second[at]);
     product(root, second, work, n);
-    EACH(n) root[at] = plus(moved(plus(root[at], half[at]), all(0.5), second[at]), real(all(i == j)));
+    EACH(n)
+        root[at] = plus(moved(plus(root[at], half[at]), all(0.5), second[at]), real(all(i == j)));
     for (; scale < 0.5; scale *= 2) {
         product(work, root, root, n);
         copy(root, work, n);
     }
 }
 
-/* Take the step. Returns a bound on what its curve, and rounding, add to the residual. */
-FUNCTION vec advance(const struct call *call, struct axes axes, vec residual, vec cost) {
+/* Take the step. Adds to `bound` what Newton's equation leaves out of the residual. */
+FUNCTION vec advance(const struct call *call, struct axes axes, vec residual, vec cost, vec bound) {
     const idx n = call->n;
     num *step = slot(call, STEP), *root = slot(call, 0), *trial = slot(call, TRIAL);
-    const num *inverse = slot(call, INVERSE);
     const vec square = inner(step, step, n);
-    vec bound = ZERO, whitened = ZERO;
-    EACH(n) bound += DBL_EPSILON * along(inverse[at], inverse[at]) * re(trial[j * STRIDE(n) + j]);
+    vec whitened = ZERO;
     if (call->option == LOGARITHM) {
         bound = (1 + SQRT(0.5 * cost)) * (bound + 0.5 * square);
         half_exponential(call, root, square);
@@ -118,10 +127,10 @@ FUNCTION vec advance(const struct call *call, struct axes axes, vec residual, ve
 }
 
 FUNCTION int newton(const struct call *call) {
-    const idx n = call->n, is_log = call->option == LOGARITHM;
-    const double tolerance = call->limits[1], loosest = is_log ? 0.01 : 0.1;
+    const idx n = call->n;
+    const double tolerance = call->limits[1];
     const struct axes axes = {(vec *)slot(call, AXES), (vec *)slot(call, AXES + 1)};
-    num *trial = slot(call, TRIAL), *best = slot(call, BEST);
+    num *trial = slot(call, TRIAL), *best = slot(call, BEST), *inverse = slot(call, INVERSE);
     FOR(team, TEAMS(call)) {
         vec residual = all(INFINITY), steps = ZERO, products = ZERO;
         mask going = ~(mask){0};
@@ -129,20 +138,19 @@ FUNCTION int newton(const struct call *call) {
         copy(best, trial, n);
         for (idx count = 0; any(going); count++) {
             const vec cost = evaluate(call, axes, team);
-            const vec size = SQRT(inner(slot(call, RESIDUAL), slot(call, RESIDUAL), n));
+            vec size = SQRT(inner(slot(call, RESIDUAL), slot(call, RESIDUAL), n)), rounding = ZERO;
+            EACH(n) rounding += along(inverse[at], inverse[at]) * re(trial[j * STRIDE(n) + j]);
+            rounding *= DBL_EPSILON;
+            size = choose(size <= tolerance, larger(size, rounding / 30), size);
             going &= (size <= 0.9 * residual) | (size <= tolerance);
             EACH(n) best[at] = pick(going, trial[at], best[at]);
             residual = choose(going, size, residual);
             going &= residual > tolerance;
             if (count >= call->limits[2] || !any(going)) break;
 
-            vec share = (is_log ? 0.02 : 0.05) * size;
-            share = choose(share < 1e-6, all(1e-6), choose(share > loosest, all(loosest), share));
-            const vec goal = choose(share * size > 0.3 * tolerance, share * size, all(0.3 * tolerance));
-            products += solve(call, axes, going, goal * goal, team);
             steps += choose(going, all(1), ZERO);
-            const vec left = SQRT(inner(slot(call, LEFT), slot(call, LEFT), n));
-            const vec bound = left + advance(call, axes, size, cost);
+            const vec left = solve(call, axes, going, &products, team);
+            const vec bound = left + advance(call, axes, size, cost, rounding);
             const mask done = going & (bound <= tolerance);
             EACH(n) best[at] = pick(done, trial[at], best[at]);
             residual = choose(done, bound, residual);

@@ -81,8 +81,9 @@ FUNCTION void sum_curvatures(const struct call *call, num *sum, const num *vecto
         multiply(half, u, vector, n, FLIP_B);
         multiply(inside, half, u, n, FLIP_B | LOWER);
         FOR(i, n) FOR(j, i + 1) {
-            const vec factor = pair_factor(call->option, values[i], values[j], mapped[i], mapped[j]);
-            inside[j * s + i] = bar(inside[i * s + j] = scaled(weights * factor, inside[i * s + j]));
+            const vec share =
+                weights * pair_factor(call->option, values[i], values[j], mapped[i], mapped[j]);
+            inside[j * s + i] = bar(inside[i * s + j] = scaled(share, inside[i * s + j]));
         }
         product(half, inside, u, n);
         add_product(sum, u, half, n);
