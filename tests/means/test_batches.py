@@ -18,7 +18,7 @@ from pymanopt_fw import (
     wasserstein_barycenter,
     wasserstein_problem,
 )
-from pymanopt_fw.means import calls, newton
+from pymanopt_fw.means import calls, newton, task
 from pymanopt_fw.means.stacks import batch
 
 pytestmark = pytest.mark.usefixtures("kernel")
@@ -50,8 +50,8 @@ def small_blocks(monkeypatch):
 @pytest.fixture
 def fallbacks(monkeypatch):
     """A list that grows with each run of Frank-Wolfe."""
-    made, run = [], calls.solve_mean
-    monkeypatch.setattr(calls, "solve_mean", lambda *a, **k: made.append(1) or run(*a, **k))
+    made, run = [], task.solve_mean
+    monkeypatch.setattr(task, "solve_mean", lambda *a, **k: made.append(1) or run(*a, **k))
     return made
 
 

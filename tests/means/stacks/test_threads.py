@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from pymanopt_fw import karcher_mean
-from pymanopt_fw.means import calls
+from pymanopt_fw.means import task
 from pymanopt_fw.means.stacks import batch, stack, threads
 
 BLAS = [
@@ -133,7 +133,7 @@ def test_an_interrupt_stops_the_other_threads(work, rng, monkeypatch):
     if work != "batch":
         source = source if work == "Dask batch" else source.reshape(-1, 3, 3)
         source = dask.array.from_array(source, (len(source) // 2, *source.shape[1:]))
-    module, name = (stack, "_survey") if work == "Dask stack" else (calls, "solve_mean")
+    module, name = (stack, "_survey") if work == "Dask stack" else (task, "solve_mean")
     original, leave = getattr(module, name), threads.Job.__exit__
     both_at_work, left, begun, first = threading.Barrier(2), threading.Event(), [], {}
 
