@@ -16,11 +16,20 @@ from pathlib import Path
 import common
 import numpy as np
 from ot.gaussian import bures_barycenter_fixpoint
+from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann, mean_wasserstein
 from scipy.linalg import null_space
 from scipy.stats import gmean
 
-from pymanopt_fw import karcher_mean, kernel_name, wasserstein_barycenter
+from pymanopt_fw import (
+    FrankWolfe,
+    IntervalOracle,
+    karcher_mean,
+    karcher_problem,
+    kernel_name,
+    wasserstein_barycenter,
+    wasserstein_problem,
+)
 
 #: POT's default of 1000 iterations is cut to about this many seconds.
 POT_SECONDS = 5.0
@@ -110,6 +119,27 @@ def on_a_range(stacks: dict, rounds: int) -> None:
             print(f"| {name} {matrices.shape} | {mean.__name__} | {1000 * first:.2f} | {ratios} |")
 
 
+def bounded(count: int, rounds: int) -> None:
+    """Means of nine tensors within bounds, beside the free batch and some runs of FrankWolfe."""
+    matrices, bounds = common.tensors((count, 9), np.random.default_rng(0)), (7e-4, 1e-3)
+    titles = "Mean", "Bounds bind", "Free ms", "Bounded ms", "Ratio", "Distance to FrankWolfe's"
+    print("| " + " | ".join(titles) + " |\n" + "|---" * len(titles) + "|")
+    optimizer = FrankWolfe(IntervalOracle(*bounds), verbosity=0)
+    for mean, problem in (
+        (karcher_mean, karcher_problem),
+        (wasserstein_barycenter, wasserstein_problem),
+    ):
+        within = partial(mean, matrices, lower=bounds[0], upper=bounds[1])
+        timed = common.race({"free": partial(mean, matrices), "within": within}, rounds)
+        (free, unbounded), (seconds, points) = timed.values()
+        share = np.mean((points != unbounded).any(axis=(1, 2)))
+        pairs = zip(matrices[:100], points, strict=False)
+        worst = max(distance_riemann(optimizer.run(problem(each)).point, x) for each, x in pairs)
+        times = f"{1000 * free:.0f} | {1000 * seconds:.0f} | {seconds / free:.1f}x"
+        print(f"| {mean.__name__} | {share:.0%} | {times} | {worst:.0e} |")
+    print()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", type=Path, help="more stacks, as (m, n, n) .npy files")
@@ -156,6 +186,7 @@ def main() -> None:
             print(f"{path}: geometric mean {gmean(ratios):.1f}x, least {min(ratios):.1f}x\n")
         table(others, *contest, rounds)
 
+    bounded(5 if options.quick else 10_000, rounds)
     if not options.quick:
         print("Wasserstein barycenter in small units, as of EEG in V²\n")
         small = {"EEG-like x 1e-12": 1e-12 * stacks["EEG-like"]}

@@ -92,4 +92,4 @@ def _build_for(matrices: Array) -> str | None:
     name, n = kernel_name(), matrices.shape[-1]
     # One or two matrices leave most lanes idle, so they are worth it only where overhead rules.
     largest = _LARGEST[name] // (1 if matrices.size > 2 * n * n else 2)
-    return name if n * (1.4 if matrices.dtype.kind == "c" else 1) <= largest else None
+    return name if n <= largest * (0.75 if matrices.dtype.kind == "c" else 1) else None
