@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.blas import dtrsv
 
 from ..geometry.matrices import EPS, Array, invert_lower
 from ..geometry.matrices import diagonal as diagonal_of
@@ -140,7 +140,7 @@ class Schur:
     def __call__(self, vector: Array, wanted: Array | None) -> Solution:
         excess = self._apply(vector / self._diagonal) - (0 if wanted is None else wanted)
         pairs = zip(self._factors, excess * self._scales, strict=True)
-        solved = [scipy.linalg.cho_solve((f.T, False), b, check_finite=False) for f, b in pairs]
+        solved = [dtrsv(f.T, dtrsv(f.T, b, trans=1)) for f, b in pairs]  # cho_solve is far slower
         multipliers = np.array(solved) * self._scales
         vector = vector - self._push(multipliers)
         move = vector / self._diagonal
