@@ -171,7 +171,7 @@ class SliceSet(Set[PositiveFrame]):
         if self.contains(point):
             return point
         frame, target = PositiveFrame(self.manifold, self._set.centre), hermitian(point)
-        dual = self._dual(FROBENIUS, frame, target, within_reach(frame.point)[0])
+        dual = self._dual(FROBENIUS, frame, target)
         if found := dual and dual.solve(0 * self._latest):
             return self._nearby(found[0])
         if not self._set.is_practical:
@@ -274,9 +274,7 @@ class SliceSet(Set[PositiveFrame]):
         bound = (near_bound if sense == NEAR else chord_bound)(self._set.enclosure, frame, gradient)
         return max(bound + float((multipliers * slacks).sum()), 0.0)
 
-    def _dual(
-        self, mirror: Mirror, frame: PositiveFrame, target: Array, low: Array | None = None
-    ) -> Dual | None:
+    def _dual(self, mirror: Mirror, frame: PositiveFrame, target: Array) -> Dual | None:
         if not self._set.numbers:
             return None
         (floor, ceiling), high = self._set.numbers, np.array(np.inf)
@@ -287,7 +285,7 @@ class SliceSet(Set[PositiveFrame]):
             )
         if mirror is LOG_DET:
             low, high = within_reach(frame.point)
-        elif low is None:  # least squares is solved in one step, so go as low as rounding allows
+        else:  # least squares is solved in one step, so go as low as rounding allows
             size = np.linalg.norm(target, axis=(-2, -1))[..., None]
             low = 16 * EPS * target.shape[-1] ** 0.5 * size
         return Dual(self._rows, mirror, target, np.maximum(low, floor), np.minimum(high, ceiling))

@@ -8,7 +8,7 @@ from helpers import by_autograd, gaussian, manifold_of, nearest, positive, solve
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
-from pymanopt_fw import SpectrahedronOracle
+from pymanopt_fw import ConditionOracle, SpectrahedronOracle
 
 
 def volume(manifold):
@@ -59,3 +59,26 @@ def test_a_banded_precision_reproduces_the_sample_within_its_band(rng):
     assert not result.point[~is_free].any()
     misfit = (np.linalg.inv(result.point) - sample)[is_free]
     assert np.abs(misfit).max() < 1e-8 * sample.max()
+
+
+@pytest.mark.parametrize("unit", [1e-26, 1, 1e6])
+@pytest.mark.parametrize(
+    ("trace", "given", "expected"),
+    [
+        ((5, 1e6), [2, 1, 1], [7 / 3, 4 / 3, 4 / 3]),
+        ((0, 1e9), [2, -1, 0.01], [2, 0, 0.01]),
+        ((1, 1), [2, -1, 0.01], [1, 0, 0]),
+        ((3, 3), [0, 0, 0], [1, 1, 1]),
+    ],
+)
+def test_a_projection_does_not_depend_on_how_loose_the_set_is(unit, trace, given, expected):
+    oracle = SpectrahedronOracle(trace=tuple(unit * np.array(trace, float)))
+    point = oracle.project(SymmetricPositiveDefinite(3), unit * np.diag(given))
+    assert_allclose(point / unit, np.diag(expected), atol=1e-9)
+    assert np.linalg.eigvalsh(point).min() > 0
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1, 1e160])
+def test_the_nearest_matrix_of_a_limited_condition_number(unit):
+    point = ConditionOracle(10).project(SymmetricPositiveDefinite(2), unit * np.diag([100.0, 1]))
+    assert_allclose(point / unit, 1001 / 101 * np.diag([10, 1]), atol=1e-12)
