@@ -105,6 +105,11 @@ class ArrayChunk:
         """Σ wᵢVᵢ(Kᵢ ∘ (Vᵢ* vector Vᵢ))Vᵢ*. If ``rough``, six digits of it will do."""
         return (self._spectra(request).apply(vector, rough),)
 
+    def eigh(self, request: Request) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of each Mᵢ, in no set order."""
+        spectra = self._spectra(request)
+        return spectra.values, spectra.vectors
+
     def _spectra(self, request: Request) -> Spectra:
         spectra = self._kept.pop("spectra", None)
         if spectra is None or spectra.request is not request:

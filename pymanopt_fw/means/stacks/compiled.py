@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.matrices import Array
+from ...geometry.matrices import Array, adjoint
 from ...inputs import MAX_CONDITION, MAX_SCALE, asymmetry_limit
 from .arrays import ArrayChunk
 from .request import GUESS_ACCURACY, Function, Request, Survey
@@ -69,14 +69,7 @@ class CompiledChunk(_Passes):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The machine that loads it may have other lanes, or no kernel.
-        count, n, start = self.weights.shape[-1], self._n, -self._factors.ctypes.data // 8 % _LINE
-        teams = (-1, count) if self._across else (self._means, -1)
-        groups = self._factors[start : start - _LINE].reshape(
-            *teams, n, n | 1, self._width, self._lanes
-        )
-        items = np.moveaxis(groups[..., :n, :, :], -1, 1 if self._across else 2).copy()
-        items = items.view(self._type).reshape(*teams, n, n)[: self._means, :count]
-        return ArrayChunk, (items.reshape(*self.weights.shape, n, n), self.weights)
+        return ArrayChunk, (self._unpack(self._factors, self._n), self.weights)
 
     def factor(self, matrices: Array) -> None:
         self.run(_FACTOR, matrices, (0, 0))
@@ -97,12 +90,16 @@ class CompiledChunk(_Passes):
         return sums
 
     def curvature(self, request: Request, vector: Array, rough: bool) -> list[Array]:
-        known, spectra = self._take()
-        if known is not request:
-            self._decompose(request, spectra)
+        spectra = self._spectra(request)
         image = self.run(_CURVATURE, vector, (1, 0), spectra, request.function)
         self._kept["spectra"] = request, spectra
         return image
+
+    def eigh(self, request: Request) -> tuple[Array, Array]:
+        spectra = self._spectra(request)
+        rows, n = self._unpack(spectra, self._n + 2), self._n
+        self._kept["spectra"] = request, spectra
+        return rows[..., n, :].view(float)[..., :n], adjoint(rows[..., :n, :])
 
     def newton(self, function: Function, start: Array, *limits: float) -> list[Array]:
         """Given the accuracy, the tolerance and the most steps, for a chunk that is a whole stack:
@@ -112,12 +109,27 @@ class CompiledChunk(_Passes):
     def _take(self) -> tuple[Request | None, Array]:
         return self._kept.pop("spectra", None) or (None, self._store(self._n + 2))
 
+    def _spectra(self, request: Request) -> Array:
+        known, spectra = self._take()
+        if known is not request:
+            self._decompose(request, spectra)
+        return spectra
+
     def _decompose(self, request: Request, spectra: Array) -> list[Array]:
         options = request.function, request.accuracy
         return self.run(_DECOMPOSE, request.transform, (1, 1), spectra, *options)
 
     def _store(self, rows: int) -> Array:
         return np.empty(self._groups * rows * (self._n | 1) * self._lanes * self._width + _LINE)
+
+    def _unpack(self, store: Array, rows: int) -> Array:
+        """A copy of a store, of shape (..., m, rows, n)."""
+        count, n, start = self.weights.shape[-1], self._n, -store.ctypes.data // 8 % _LINE
+        teams = (-1, count) if self._across else (self._means, -1)
+        groups = store[start : start - _LINE].reshape(*teams, rows, n | 1, self._width, self._lanes)
+        items = np.moveaxis(groups[..., :n, :, :], -1, 1 if self._across else 2).copy()
+        items = items.view(self._type).reshape(*teams, rows, n)[: self._means, :count]
+        return items.reshape(*self.weights.shape, rows, n)
 
 
 def factorize(build: str, points: Array, orthogonal: bool) -> list[Array]:

@@ -55,15 +55,6 @@ def assert_close(a, b, scales, tolerance=1e-11):
     assert np.abs((a - b) / roots[..., None] / roots[..., None, :]).max() < tolerance
 
 
-def eigenvalues(chunk, request):
-    """Those of one real stack, from the kernel's own store."""
-    chunk.decompose(request)
-    store, n, lanes = chunk._kept["spectra"][1], chunk._n, chunk._lanes
-    start = -store.ctypes.data // 8 % 8
-    rows = store[start : start - 8].reshape(-1, n + 2, n | 1, lanes)[:, n, :n]
-    return (rows[..., 0] if chunk._across else rows.mT.reshape(-1, n))[: len(chunk.weights)]
-
-
 def diagonal(a):
     return np.einsum("...jj->...j", a).real
 
@@ -113,6 +104,8 @@ def test_every_pass_matches_its_twin(build, kind, shape, n, complex_, rng):
         (image,) = twin.curvature(request, vector, False)
         for each in chunk, unchecked:
             assert_close(each.curvature(request, vector, False)[0], image, scales, 1e-9)
+        ours, theirs = (np.sort(each.eigh(request)[0])[weights > 0] for each in (chunk, twin))
+        assert_allclose(ours, theirs, rtol=1e-10)
 
 
 @pytest.mark.parametrize("function", Function)
@@ -124,7 +117,7 @@ def test_each_eigenvalue_has_its_own_digits(build, function, rng):
     request = Request(function, np.eye(6), 1e-13)
     with mpmath.workdps(150):
         apply, total = (mpmath.sqrt if function else mpmath.log), mpmath.zeros(6)
-        for matrix, values in zip(matrices, eigenvalues(chunk, request), strict=True):
+        for matrix, values in zip(matrices, chunk.eigh(request)[0], strict=True):
             exact, vectors = mpmath.eigsy(mpmath.matrix(symmetric(matrix).tolist()))
             assert_allclose(np.sort(values), [float(value) for value in exact], rtol=1e-12)
             total += vectors * mpmath.diag([apply(value) for value in exact]) * vectors.T / 3
@@ -135,7 +128,7 @@ def test_each_eigenvalue_has_its_own_digits(build, function, rng):
 def test_graded_rows_keep_their_digits_too(build, rng):
     transform = rng.standard_normal((6, 6)) * rng.permutation(np.logspace(-6, 6, 6))
     chunk = chunks.factor(np.eye(6)[None], np.ones(1))
-    (values,) = eigenvalues(chunk, Request(Function.LOGARITHM, transform, 1e-10))
+    (values,), _ = chunk.eigh(Request(Function.LOGARITHM, transform, 1e-10))
     with mpmath.workdps(60):
         exact = mpmath.svd_r(mpmath.matrix(transform.tolist()), compute_uv=False)
         assert_allclose(np.sort(values), sorted(float(value**2) for value in exact), rtol=1e-11)
@@ -146,10 +139,7 @@ def test_units_that_span_eighty_powers_of_ten(build, rng):
     matrices = stack(rng, 9, 24) * np.outer(units, units)
     twin = arrays.ArrayChunk.factor(matrices, weights := np.full(9, 1 / 9))
     request = request_at(matrices.mean(axis=0), Function.SQUARE_ROOT)
-    ours, theirs = (
-        eigenvalues(chunks.factor(matrices, weights), request),
-        twin._spectra(request).values,
-    )
+    ours, theirs = (each.eigh(request)[0] for each in (chunks.factor(matrices, weights), twin))
     assert_allclose(np.sort(ours), np.sort(theirs), rtol=1e-9)
 
 
