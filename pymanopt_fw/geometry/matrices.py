@@ -127,7 +127,7 @@ def invert_lower(factor: Array) -> Array:
         last = inverse[..., half:, half:] = invert_lower(factor[..., half:, half:])
         inverse[..., half:, :half] = -last @ (factor[..., half:, :half] @ first)
         return inverse
-    if factor.size < 4 * n * n:
+    if factor.size < max(4 * n * n, 100):
         return np.linalg.inv(factor.mT).mT
     # Substitution across the whole stack, a row at a time, beats one LAPACK call a matrix.
     scale = 1 / diagonal(factor)

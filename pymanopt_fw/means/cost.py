@@ -175,18 +175,19 @@ class MeanCost:
             image = operator(direction)
             curvature = inners(direction, image if weights is None else weights * image)
             going = going & (curvature > 0)
-            length = np.where(going, square / curvature, float(count == 0))[..., None, None]
-            solution, residual = solution + length * direction, residual - length * image
+            length = where(going, square / curvature, float(count == 0))
+            solution, residual = (
+                solution + times(length, direction),
+                residual - times(length, image),
+            )
             before, previous, plain = plain, square, inners(residual, residual)
             square = plain if weights is None else inners(residual, weights * residual)
-            direction = (
-                residual + np.where(going, square / previous, 0)[..., None, None] * direction
-            )
+            direction = residual + times(where(going, square / previous, 0.0), direction)
             if some(is_last := going & is_far & (plain * plain <= goal * before)):
-                solution = solution + length * is_last[..., None, None] * direction
+                solution = solution + times(length * is_last, direction)
             if not some(going := going & ~is_last & (plain > goal)):
                 break
-        return solution, np.where(is_far, np.inf, np.sqrt(plain))
+        return solution, np.sqrt(where(is_far, np.inf, plain))
 
 
 def inners(a: Array, b: Array) -> Array:
@@ -205,11 +206,21 @@ def column_squares(a: Array) -> Array:
     return np.vecdot(a.mT, a.mT).real
 
 
+# For a lone mean, NumPy's own forms of these take longer than its sums do.
+
+
 def some(flags: Array) -> bool:
-    """``any`` takes a lone mean longer than its sums do."""
     return bool(flags.any() if flags.ndim else flags)
 
 
-def select(which: Array, a: Array, b: Array | float) -> Array:
+def where(flags: Array, a: Any, b: Any) -> Any:
+    return np.where(flags, a, b) if flags.ndim else a if flags else b
+
+
+def times(numbers: Array | float, matrices: Array) -> Array:
+    return (numbers if isinstance(numbers, float) else numbers[..., None, None]) * matrices
+
+
+def select(flags: Array, a: Array, b: Array | float) -> Array:
     """For each mean, its matrix from ``a`` or from ``b``."""
-    return np.where(which[..., None, None], a, b) if some(~which) else a
+    return where(flags[..., None, None] if flags.ndim else flags, a, b)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..geometry.matrices import Array
 from .clipped import Clipped
-from .cost import MeanCost, select, some
+from .cost import MeanCost, select, some, where
 from .stacks.stack import Stack
 
 #: A step counts as progress if it leaves this share of the residual, or else of the cost.
@@ -82,15 +82,17 @@ def improve(
             better = going & (better | (at.cost < _COST_SHARE * cost))
             np.copyto(point, at.point, where=better[..., None, None])
             np.copyto(residual, size, where=better)
-            cost, failures = np.where(better, at.cost, cost), np.where(better, 0, failures + 1)
+            cost, failures = where(better, at.cost, cost), (failures + 1) * ~better
             if report:
                 report(int(steps), float(cost), float(residual))
             going = going & (residual > mean.tolerance) & (failures < _MOST_FAILURES)
             if not some(going := going & (steps < min(max_steps, _MOST_STEPS))):
                 break
             steps += going
-            end, bound = mean.newton(at, ahead := going & better)
-            trial = select(ahead, end, (point + trial) / 2)
+            end, bound = (
+                mean.newton(at, ahead) if some(ahead := going & better) else (point, np.inf)
+            )
+            trial = select(ahead, end, (point + trial) / 2) if some(~ahead) else end
             del at  # one decomposition in memory at a time
             if some(is_done := ahead & (bound <= mean.tolerance)):  # which spares the last pass
                 np.copyto(point, trial, where=is_done[..., None, None])

@@ -22,7 +22,7 @@ from ..geometry.matrices import (
     outer_sum,
     trace,
 )
-from .cost import Evaluation, MeanCost, System, column_squares, inners, norms
+from .cost import Evaluation, MeanCost, System, column_squares, inners, norms, where
 from .problem import MeanProblem
 from .stacks.request import Function, Request
 from .stacks.stack import Stack, Terms
@@ -99,7 +99,7 @@ class WassersteinCost(MeanCost):
         E of X leaves out between 0 and about ‖E‖²/2 times it. The first term is the turning."""
         size, square = norms(at.residual), inners(whitened := _whitened(at, step), whitened)
         bound = 2 * size * norms(step) + 2 * self.stack.size**0.5 * (1 + size) * square
-        return np.where(square < 1e-4, bound + at.rounding, np.inf)
+        return where(square < 1e-4, bound + at.rounding, np.inf)
 
     def gap_bound(self, point: Array, cost: Array, residual: Array) -> Array:
         """The residual times ‖X - Y‖, where the answer Y is within a distance 2√cost of X."""

@@ -17,7 +17,7 @@
 #define LOGGED 512
 /* Working memory, in numbers: the eigensolver's rows and log, and then the passes' matrices. */
 #define SMALL(n) (4 * STRIDE(n) + 2 * (LOGGED + (n)))
-#define SCRATCH(n) (SMALL(n) + 15 * (n) * STRIDE(n))
+#define SCRATCH(n, which) (SMALL(n) + ((which) == NEWTON ? 15 : 7) * (n) * STRIDE(n))
 
 enum function { LOGARITHM, SQUARE_ROOT };
 

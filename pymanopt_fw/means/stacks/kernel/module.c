@@ -91,7 +91,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     const int width = 1 + is_complex;
     if (!passes || !fits(&call, which, passes->lanes, width, buffers)) {
         PyErr_SetString(PyExc_ValueError, "The kernel has no such pass, or a buffer is too small.");
-    } else if (!(scratch = PyMem_Malloc(SCRATCH(call.n) * passes->lanes * width * 8 + LINE))) {
+    } else if (!(scratch =
+                     PyMem_Malloc(SCRATCH(call.n, which) * passes->lanes * width * 8 + LINE))) {
         PyErr_NoMemory();
     } else {
         call.weights = buffers[WEIGHTS].buf;
