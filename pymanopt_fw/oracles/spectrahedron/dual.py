@@ -141,7 +141,8 @@ class Dual(NamedTuple):
 
         roots, model = np.sqrt(curvatures), None
         # If the rows hold most entries, the derivative's inverse nearly inverts their part of it.
-        if self.mirror is not FROBENIUS and (squares > 0).sum() < 2 * len(used) > packing.size:
+        is_smooth = self.mirror is not FROBENIUS and self._is_free(state.ends).all()
+        if is_smooth and (squares > 0).sum() < 2 * len(used) > packing.size:
             inverse = compose(1 / state.ends, adjoint(np.linalg.inv(state.axes)))
             model = operator(is_free * roots / squares.sum(axis=1), partial(congruence, inverse))
         step, target = 0 * state.multipliers, (is_free * -residual / roots).ravel()
@@ -150,11 +151,14 @@ class Dual(NamedTuple):
         step[..., used] = np.where(is_free, size * solution.reshape(y.shape) / roots, -y)
         return step
 
+    def _is_free(self, ends: Array) -> Array:
+        return (ends > self.low) & (ends < self.high)
+
     def _derivative(self, state: _State, damping: float) -> tuple[Callable[[Array], Array], Array]:
         """The point's change for one of the target, and about that map's diagonal."""
         *_, slopes, axes, ends, _ = state
         softness = self.mirror.softness(ends)
-        rates = softness * ((ends > self.low) & (ends < self.high))
+        rates = softness * self._is_free(ends)
         # Among the eigenvalues that are treated as the middle one is, the kernel is a constant.
         # The rest are k, so that a product takes n²k work.
         middle = (..., [slopes.shape[-1] // 2])
