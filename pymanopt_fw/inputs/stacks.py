@@ -11,6 +11,7 @@ from .labels import check_labels, check_pairing
 
 #: The largest n of a stack. A mean holds some tens of n x n matrices at once.
 MAX_SIZE = 5000
+#: The buffer of the default weights. ``np.broadcast_to`` would be felt by a small mean.
 _ONE = np.ones(1).tobytes()
 
 

@@ -176,10 +176,8 @@ class MeanCost:
             curvature = inners(direction, image if weights is None else weights * image)
             going = going & (curvature > 0)
             length = where(going, square / curvature, float(count == 0))
-            solution, residual = (
-                solution + times(length, direction),
-                residual - times(length, image),
-            )
+            solution = solution + times(length, direction)
+            residual = residual - times(length, image)
             before, previous, plain = plain, square, inners(residual, residual)
             square = plain if weights is None else inners(residual, weights * residual)
             direction = residual + times(where(going, square / previous, 0.0), direction)

@@ -8,7 +8,7 @@ import pymanopt
 from numpy.typing import ArrayLike
 
 from ..geometry.matrices import Array, congruence, gram, hermitian, invert_positive
-from .cost import Evaluation, MeanCost, System, inners, norms, select
+from .cost import Evaluation, MeanCost, System, inners, norms, select, times
 from .problem import MeanProblem
 from .stacks import chunks
 from .stacks.request import Function, Request
@@ -50,7 +50,7 @@ class KarcherCost(MeanCost):
         except np.linalg.LinAlgError:  # rounding has made one of those sums singular
             return survey.arithmetic
         size = np.exp((survey.log_determinant - log_determinant) / self.stack.size)
-        return select(np.isfinite(size), shape * size[..., None, None], survey.arithmetic)
+        return select(np.isfinite(size), times(size, shape), survey.arithmetic)
 
     def at(self, point: Array, factor: Array, inverse: Array) -> Evaluation:
         request = Request(self.function, inverse, self.accuracy)

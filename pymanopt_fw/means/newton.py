@@ -1,6 +1,6 @@
 """Newton's method for means, one or many at once.
 
-It has no line search and no certificate but the residual, so a step costs few calls of NumPy.
+It has no line search, and its certificates come from the residual, so a step costs few calls.
 A mean that it cannot finish is left to Frank-Wolfe.
 """
 

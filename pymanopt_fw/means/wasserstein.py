@@ -76,11 +76,8 @@ class WassersteinCost(MeanCost):
         sums, geometric = outer_sum(d), outer(np.sqrt(d))
         if stack is not self.stack:  # with the sample's own, the errors of the two terms cancel
             at = self.on(stack).at(*at[:3])._replace(push=at.push)
-        widening, shares, residual = (
-            sums / geometric,
-            2 * d[..., None, :] / sums,
-            at.residual - at.push,
-        )
+        widening, shares = sums / geometric, 2 * d[..., None, :] / sums
+        residual = at.residual - at.push
 
         def hessian(theta: Array) -> Array:
             image = self._curvature(stack, at, theta * widening) / geometric

@@ -123,11 +123,8 @@ class Dual(NamedTuple):
         is_due = (rows.low == rows.high) | ((y == 0) & (residual != 0))
         used = np.flatnonzero((is_due | (y != 0)).reshape(-1, len(rows)).any(axis=0))
         matrix, y, residual = rows.matrix[used], y[..., used], residual[..., used]
-        (change, weights), squares, transpose = (
-            self._derivative(state, damping),
-            matrix**2,
-            matrix.T,
-        )
+        change, weights = self._derivative(state, damping)
+        squares, transpose = matrix**2, matrix.T
         curvatures = times(squares, weights[..., packing.first, packing.second])
         is_free = is_due[..., used] | (y * y * curvatures > y * residual)
 
@@ -156,7 +153,7 @@ class Dual(NamedTuple):
 
     def _derivative(self, state: _State, damping: float) -> tuple[Callable[[Array], Array], Array]:
         """The point's change for one of the target, and about that map's diagonal."""
-        *_, slopes, axes, ends, _ = state
+        slopes, axes, ends = state.slopes, state.axes, state.ends
         softness = self.mirror.softness(ends)
         rates = softness * self._is_free(ends)
         # Among the eigenvalues that are treated as the middle one is, the kernel is a constant.

@@ -16,7 +16,8 @@ from ..conflict import in_words, needed
 from ..interval.starts import scatter
 from .constraints import Constraints
 
-#: Of up to this many rows, each is tested for a limit on the trace.
+#: Of up to this many rows, each is tested for a limit on the trace. Beside fixed entries, a
+#: projection can take so many ties, or so many rows where the interior method has no room.
 _FEW_ROWS = 20
 #: Each try at a shorter list of names is a search. They may take about this many operations in all.
 _BUDGET = 1e9
